@@ -1,0 +1,1 @@
+"""Regression on pairwise outcomes, with valid standard errors."""

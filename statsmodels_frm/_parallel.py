@@ -1,0 +1,133 @@
+"""Threads, with a fixed order of results, a progress bar and prompt Ctrl-C."""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from functools import cache
+from numbers import Integral
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Out = TypeVar("Out")
+
+_SECONDS_BEFORE_BAR = 2.0
+
+
+def resolve_jobs(n_jobs: int | None) -> int:
+    """The number of threads: None and -1 mean every core the process may use."""
+    if n_jobs is None or n_jobs == -1:
+        if hasattr(os, "sched_getaffinity"):
+            return len(os.sched_getaffinity(0))
+        return os.cpu_count() or 1
+    if not isinstance(n_jobs, Integral) or n_jobs < 1:
+        raise ValueError(
+            f"n_jobs={n_jobs!r} must be a positive integer, or None or -1 for all "
+            "cores."
+        )
+    return int(n_jobs)
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+class _BlasLimit:
+    """Holds BLAS to one thread while any caller is inside.
+
+    The limit is global to the process, so overlapping callers share one.
+    """
+
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._limiter: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._users == 0:
+                self._limiter = _controller().limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._limiter.restore_original_limits()
+
+
+single_threaded_blas = _BlasLimit()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=single_threaded_blas.reset)
+
+
+def in_order(
+    submit: Callable[[Item], Future[Out]], items: Iterable[Item], window: int
+) -> Iterator[Out]:
+    """Results in the order of `items`, with at most `window` under way."""
+    pending: deque[Future[Out]] = deque()
+
+    def oldest() -> Out:
+        # An untimed wait cannot be interrupted on Windows.
+        while not wait([pending[0]], timeout=0.2).done:
+            pass
+        return pending.popleft().result()
+
+    try:
+        for item in items:
+            pending.append(submit(item))
+            if len(pending) >= window:
+                yield oldest()
+        while pending:
+            yield oldest()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+@contextmanager
+def thread_pool(n_jobs: int) -> Iterator[Executor]:
+    pool = ThreadPoolExecutor(n_jobs, thread_name_prefix="frm")
+    try:
+        with single_threaded_blas:
+            yield pool
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def thread_map(
+    function: Callable[[Item], Out], items: Iterable[Item], n_jobs: int | None = None
+) -> Iterator[Out]:
+    """`map` on threads. Keep each item well under a second, for Ctrl-C."""
+    jobs = resolve_jobs(n_jobs)
+    if jobs == 1:
+        with single_threaded_blas:
+            yield from map(function, items)
+        return
+    with thread_pool(jobs) as pool:
+        yield from in_order(lambda item: pool.submit(function, item), items, 4 * jobs)
+
+
+def progress_bar(total: int, unit: str, progress: bool | None, label: str = "") -> Any:
+    """A tqdm bar: at once if `progress`, never if False, else once work is long."""
+    from tqdm import tqdm
+
+    return tqdm(
+        total=total,
+        desc=label,
+        unit=unit,
+        unit_scale=True,
+        leave=False,
+        disable=progress is not None and not progress,
+        delay=0 if progress else _SECONDS_BEFORE_BAR,
+    )

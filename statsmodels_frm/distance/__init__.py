@@ -1,0 +1,1 @@
+"""Distances between samples, and the tests that fitted models give on them."""

@@ -1,0 +1,1 @@
+"""From a pair design to Sums."""

@@ -1,0 +1,73 @@
+"""Sums: all that the solver and the covariances know of the data."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._typing import Floats
+
+
+@dataclass
+class UnitSums:
+    """What the covariances need, for n independent units and p parameters.
+
+    A row is a pair, u its weighted score, and a cell all the rows that join two
+    different units.
+    """
+
+    score: Floats  # (n, p) G: u over the rows that touch the unit, each row once
+    bread: Floats  # (n, p, p) H: the same for the rows' shares of the bread
+    cell_outer: Floats  # (p, p) S2: over cells, the outer product of the cell's u
+    cells: int  # cells that hold a row
+
+
+@dataclass
+class Sums:
+    """Weighted sums over rows, at one value of the parameters."""
+
+    score: Floats  # (p,) D' V^-1 (f - h)
+    bread: Floats  # (p, p) D' V^-1 D, or minus the score's Jacobian if asked
+    pearson: float  # (f - h)^2 / V
+    weight: float  # the rows' weights; their number if unweighted
+    invalid: int = 0  # rows whose mean is outside the family's range
+    units: UnitSums | None = None  # only from a pass by unit
+
+
+def add_sums(parts: Iterable[Sums], n_units: int = 0) -> Sums:
+    """Add in the order given, so that the result is the same on any workers.
+
+    Parts of a pass by unit hold consecutive ranges of the `n_units` units.
+    """
+    total: Sums | None = None
+    filled = 0
+    for part in parts:
+        if total is None:
+            p = len(part.score)
+            total = Sums(np.zeros(p), np.zeros((p, p)), 0.0, 0.0)
+            if part.units is not None:
+                total.units = UnitSums(
+                    np.zeros((n_units, p)),
+                    np.zeros((n_units, p, p)),
+                    np.zeros((p, p)),
+                    0,
+                )
+        # A trial step may overflow; the solver sees that and shortens it.
+        with np.errstate(over="ignore", invalid="ignore"):
+            total.score += part.score
+            total.bread += part.bread
+            total.pearson += part.pearson
+            total.weight += part.weight
+            total.invalid += part.invalid
+            if total.units is not None and part.units is not None:
+                stop = filled + len(part.units.score)
+                total.units.score[filled:stop] = part.units.score
+                total.units.bread[filled:stop] = part.units.bread
+                total.units.cell_outer += part.units.cell_outer
+                total.units.cells += part.units.cells
+                filled = stop
+    if total is None:
+        raise ValueError("There are no sums to add.")
+    return total

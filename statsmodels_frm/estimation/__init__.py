@@ -1,0 +1,1 @@
+"""From Sums to estimates and covariances."""

@@ -1,0 +1,1 @@
+"""Subjects, their ids, and matrices over pairs of them."""
