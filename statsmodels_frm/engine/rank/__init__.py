@@ -1,0 +1,1 @@
+"""The parts of the near-linear path; engine/interpolate.py is the way in."""
