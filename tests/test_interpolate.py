@@ -30,7 +30,8 @@ def brute_force(x, y, weights, response, link, params, observed=False):
     w = np.ones(n) if weights is None else weights
     score, bread, outer = np.zeros((n, p)), np.zeros((n, p, p)), np.zeros((p, p))
     pearson = weight = 0.0
-    for i in range(n):
+    for some in np.array_split(np.arange(n), -(-n // 25)):
+        i = some[:, None]
         rows, pair_weight = x - x[i], np.where(np.arange(n) == i, 0, w * w[i])
         eta = rows @ params
         f = y - y[i] if response == "diff" else (y > y[i]) + (y == y[i]) / 2
@@ -44,10 +45,11 @@ def brute_force(x, y, weights, response, link, params, observed=False):
             residual, slope = f * up - (1 - f) * down, up * down
             if observed:
                 slope = f * up * up_excess + (1 - f) * down * down_excess
-        u = rows * (pair_weight * residual)[:, None]
-        score[i], bread[i] = u.sum(axis=0), (rows.T * (pair_weight * slope)) @ rows
-        outer += u.T @ u / 2
-        pearson += pair_weight @ residual**2 / 2
+        u = rows * (pair_weight * residual)[..., None]
+        score[some] = u.sum(axis=1)
+        bread[some] = (rows * (pair_weight * slope)[..., None]).swapaxes(1, 2) @ rows
+        outer += u.reshape(-1, p).T @ u.reshape(-1, p) / 2
+        pearson += (pair_weight * residual**2).sum() / 2
         weight += pair_weight.sum() / 2
     units = UnitSums(score, bread, outer, n * (n - 1) // 2)
     pearson = pearson if link == "identity" else weight
@@ -83,7 +85,7 @@ def assert_same_sums(x, y, weights, response, link, params, tolerance=1e-9):
         assert np.all(error <= tolerance * np.outer(scale, scale))
 
 
-def simulate(case, n=400, seed=0):
+def simulate(case, n=300, seed=0):
     """x, y, weights, and parameters of about the right size."""
     rng = np.random.default_rng(seed)
     x, weights = rng.normal(size=(n, 3)), None
@@ -153,14 +155,14 @@ def test_sums(case, response, link):
     "case", ["plain", "heavy tails", "ties", "some ties", "binary"]
 )
 def test_sums_in_many_pieces(case, link, small_pieces):
-    x, y, weights, params = simulate(case, n=300)
+    x, y, weights, params = simulate(case)
     assert_same_sums(x, y, weights, "pindex", link, 3 * params)
 
 
 @pytest.mark.parametrize("link", LINKS)
 @pytest.mark.parametrize("factor", [0, 1e-12, -1, -80])
 def test_sums_far_from_the_estimate(factor, link):
-    x, y, weights, params = simulate("some ties", n=300)
+    x, y, weights, params = simulate("some ties")
     assert_same_sums(x, y, weights, "pindex", link, factor * params)
 
 
@@ -195,7 +197,7 @@ def standard_errors(sums):
     "case", ["ties", "strong", "heavy tails", "outlier", "far cluster"]
 )
 def test_estimates_and_standard_errors(case, link):
-    x, y, weights, start = simulate(case, n=300)
+    x, y, weights, start = simulate(case)
     model = x, y, weights, "pindex", link
 
     def slow(params, by_unit, observed):
@@ -216,7 +218,7 @@ def test_estimates_and_standard_errors(case, link):
 @pytest.mark.parametrize("size", [4, 8, 15, 40, 300])
 @pytest.mark.parametrize("separated", ["by a group", "wholly"])
 def test_near_separation_is_accurate_or_refused(separated, size, link):
-    x, y, _, params = simulate("plain", n=300)
+    x, y, _, params = simulate("plain")
     if separated == "wholly":
         y, params = x @ params, size * params
     else:

@@ -15,6 +15,9 @@ def sweep(
     same: bool,
     downward: bool,
 ) -> Floats: ...
+def add_unit_score(
+    score: Floats, units: Ints, weights: Floats, z: Floats, fields: Floats
+) -> None: ...
 def add_unit_bread(
     bread: Floats, units: Ints, weights: Floats, z: Floats, fields: Floats
 ) -> None: ...

@@ -15,6 +15,21 @@ cdef extern from *:
     #define FRM_CLONED
     #endif
 
+    /* Unless it is inlined early, GCC drops a call that only prefetches. */
+    #ifdef __GNUC__
+    #define FRM_INLINE __attribute__((always_inline))
+    #else
+    #define FRM_INLINE
+    #endif
+
+    /* Units come in random order, so ask for their memory ahead of time. */
+    static inline FRM_INLINE void frm_prefetch(const double *start, Py_ssize_t length) {
+    #ifdef __GNUC__
+        for (Py_ssize_t k = 0; k < length; k += 8) __builtin_prefetch(start + k, 1);
+        __builtin_prefetch(start + length - 1, 1);
+    #endif
+    }
+
     FRM_CLONED static void frm_chebyshev(double t, double *row, Py_ssize_t length) {
         double t2 = 2 * t * t - 1, t3 = 2 * t * t2 - t, t4 = 2 * t2 * t2 - 1;
         double t5 = 2 * t3 * t2 - t, t6 = 2 * t3 * t3 - 1, t7 = 2 * t4 * t3 - t;
@@ -54,6 +69,7 @@ cdef extern from *:
         }
     }
     """
+    void frm_prefetch(const double *, Py_ssize_t) nogil
     void frm_chebyshev(double, double *, Py_ssize_t) nogil
     void frm_insert(
         double *, const double *, Py_ssize_t, const double *, Py_ssize_t, Py_ssize_t,
@@ -64,6 +80,7 @@ cdef extern from *:
     ) nogil
 
 LANES = 8
+cdef Py_ssize_t AHEAD = 8
 
 
 def chebyshev_rows(const double[::1] t, Py_ssize_t length):
@@ -155,6 +172,28 @@ def sweep(
     return result
 
 
+def add_unit_score(
+    double[:, ::1] score,
+    const int64_t[::1] units,
+    const double[::1] weights,
+    const double[:, :] z,
+    const double[:, ::1] fields,
+):
+    """Add weight times the sum of k (z - z') to each unit's score.
+
+    `fields` holds the sums over partners z' of k and of k z'.
+    """
+    cdef Py_ssize_t p = z.shape[0], i, a
+    with nogil:
+        for i in range(units.shape[0]):
+            if i + AHEAD < units.shape[0]:
+                frm_prefetch(&score[units[i + AHEAD], 0], p)
+            for a in range(p):
+                score[units[i], a] += weights[i] * (
+                    z[a, i] * fields[0, i] - fields[1 + a, i]
+                )
+
+
 def add_unit_bread(
     double[:, :, ::1] bread,
     const int64_t[::1] units,
@@ -171,6 +210,8 @@ def add_unit_bread(
     cdef double value
     with nogil:
         for i in range(units.shape[0]):
+            if i + AHEAD < units.shape[0]:
+                frm_prefetch(&bread[units[i + AHEAD], 0, 0], p * p)
             channel = 1 + p
             for a in range(p):
                 for b in range(a + 1):

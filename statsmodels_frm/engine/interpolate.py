@@ -22,11 +22,11 @@ from .rank.subjects import middle_value, sort_subjects
 from .sums import Sums
 
 # The bound is for the worst case; the promise is 1e-8 in the results.
-_TOLERANCE = 1e-9
+_TOLERANCE = 2e-9
 _RESOLUTIONS = (
-    Resolution(panel=10.0, reach=3.0, tolerance=1e-13, floor=1e-22),
-    Resolution(panel=2.5, reach=1.0, tolerance=1e-14, floor=1e-40),
-    Resolution(panel=0.5, reach=0.25, tolerance=1e-14, floor=1e-80),
+    Resolution(panel=10.0, reach=3.0, tolerance=2e-14, floor=1e-22),
+    Resolution(panel=2.5, reach=1.0, tolerance=2e-14, floor=1e-40),
+    Resolution(panel=0.5, reach=0.25, tolerance=2e-14, floor=1e-80),
 )
 _LARGEST_PREDICTOR = 1e50
 _FEWEST_THREADED_PIECES = 8

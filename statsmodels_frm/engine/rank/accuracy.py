@@ -8,6 +8,7 @@ from ..._typing import Floats
 from .chebyshev import Expansion
 from .subjects import Subjects
 
+_TINY = float(np.finfo(float).tiny)
 _SINGULAR = 1e-14  # an eigenvalue of a correlation matrix that rounding hides
 
 
@@ -28,31 +29,25 @@ class ErrorBound:
         # (a - b)(a - b)' is at most 2 (a a' + b b').
         self._outers.append(2 * (mass_j * outer_i + mass_i * outer_j))
 
-    def of_matrix(self, matrix: Floats) -> float:
-        """The relative error of `matrix`, a sum of d d', in its worst direction."""
-        return float(self._traces(matrix).sum())
+    def of_matrix(self, whitener: Floats) -> float:
+        """The relative error of a sum of d d', in its worst direction."""
+        outer = whitener.T @ sum(self._outers) @ whitener
+        return (
+            float(np.linalg.eigvalsh(outer)[-1]) if np.isfinite(outer).all() else np.inf
+        )
 
-    def of_score(self, score: Floats, bread: Floats, information: float) -> float:
+    def of_score(self, score: Floats, whitener: Floats, information: float) -> float:
         """The error that a Newton step would leave in eta, as a root mean square.
 
-        Pairs count by their share of `information`, the sum of the bread's kernel.
-        For a step longer than 1, the error is relative to the step.
+        `whitener` is the bread's, and pairs count by their share of `information`,
+        the sum of its kernel. For a step longer than 1, the error is relative.
         """
-        traces = self._traces(bread)
-        if np.isinf(traces).any():
-            return np.inf
-        error = np.sqrt(self._masses) @ np.sqrt(traces)
+        traces = (np.array(self._outers) @ whitener * whitener).sum(axis=(1, 2))
+        error = np.sqrt(self._masses) @ np.sqrt(np.abs(traces))
         if error == 0:
             return 0.0
-        step = np.linalg.norm(_whitener(bread).T @ score)
+        step = np.linalg.norm(whitener.T @ score)
         return float(error / (np.sqrt(max(information, 0.0)) + step))
-
-    def _traces(self, matrix: Floats) -> Floats:
-        outers = np.array(self._outers)
-        if outers[:, np.diag(matrix) <= 0].any():
-            return np.full(len(outers), np.inf)
-        whitener = _whitener(matrix)
-        return np.abs((outers @ whitener * whitener).sum(axis=(1, 2)))
 
 
 def _moments(subjects: Subjects, error: Floats | float) -> tuple[float, Floats]:
@@ -64,9 +59,11 @@ def _moments(subjects: Subjects, error: Floats | float) -> tuple[float, Floats]:
     return float(weights.sum()), outer
 
 
-def _whitener(matrix: Floats) -> Floats:
-    """W with W W' the inverse of `matrix`, which may be singular."""
-    diagonal = np.diag(matrix)
-    scale = np.where(diagonal > 0, diagonal, np.inf)[:, None] ** -0.5
-    values, vectors = np.linalg.eigh(scale * matrix * scale.T)
+def whitener_of(matrix: Floats) -> Floats:
+    """W with W W' the inverse of `matrix`; huge where that is singular.
+
+    So in a direction that the matrix lacks, only an error of zero passes.
+    """
+    scale = np.maximum(np.diag(matrix), _TINY)[:, None] ** -0.5
+    values, vectors = np.linalg.eigh(np.clip(scale * matrix * scale.T, -1, 1))
     return scale * vectors / np.sqrt(np.maximum(values, _SINGULAR))

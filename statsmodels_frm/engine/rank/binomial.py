@@ -7,11 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from ..._typing import Floats, Ints
+from .._rank import add_unit_bread, add_unit_score
 from ..sums import UnitSums
-from .accuracy import ErrorBound
+from .accuracy import ErrorBound, whitener_of
 from .blocks import Block, Resolution, split_pairs
 from .chebyshev import expand
-from .fields import Mapper, Relation, Side, add_unit_bread, sum_fields
+from .fields import Mapper, Relation, Side, sum_fields
 from .kernels import Kernel, Kernels
 from .subjects import Subjects
 
@@ -48,15 +49,16 @@ class BinomialPass:
             self._add_block(subjects, block)
 
     def error(self) -> float:
-        """A bound on the relative error of the sums; infinite after an overflow."""
+        """A bound on the relative error of the sums; not finite after overflow."""
         matrices = {"bread": self.bread}
         if self.units is not None:
             matrices["outer"] = self.units.cell_outer
         if not all(np.isfinite(a).all() for a in (self.score, *matrices.values())):
             return np.inf
-        errors = [self._bounds[name].of_matrix(m) for name, m in matrices.items()]
+        whiteners = {name: whitener_of(matrix) for name, matrix in matrices.items()}
+        errors = [self._bounds[name].of_matrix(w) for name, w in whiteners.items()]
         score = self._bounds["score"]
-        errors.append(score.of_score(self.score, self.bread, self._information))
+        errors.append(score.of_score(self.score, whiteners["bread"], self._information))
         return float(np.max(errors))
 
     def _add_block(self, subjects: Subjects, block: Block) -> None:
@@ -104,12 +106,15 @@ class BinomialPass:
             same = same and relation != _UNTIED
         if not (len(lower) and len(upper)):
             return
+        resolution = self._resolution
         if name == "outer":
             lower, upper = (replace(s, weights=s.weights**2) for s in (lower, upper))
+            # A squared score peaks far above its typical size.
+            resolution = replace(resolution, tolerance=resolution.tolerance / 8)
         s_lower = self._params @ lower.z
         s_upper = s_lower if same else self._params @ upper.z
         expansion = expand(
-            lambda eta: share * kernel(eta), s_lower, s_upper, exact, self._resolution
+            lambda eta: share * kernel(eta), s_lower, s_upper, exact, resolution
         )
         self._bounds[name].add(lower, upper, expansion)
         if expansion.factors is None:
@@ -147,18 +152,19 @@ class BinomialPass:
             weights = sign * side.weights
             score += side.z @ (weights * fields[0])
             if self.units is not None:
-                own = weights * (side.z * fields[0] - fields[1:])
-                self.units.score[side.unit] += own.T
+                add_unit_score(self.units.score, side.unit, weights, side.z, fields)
         return score
 
     def _use_bread(
         self, lower: Subjects, at_lower: Floats, upper: Subjects, at_upper: Floats
     ) -> tuple[float, Floats]:
         if self.units is not None:
-            for side, fields in ((lower, at_lower), (upper, at_upper)):
-                add_unit_bread(
-                    self.units.bread, side.unit, side.weights, side.z, fields
-                )
+            bread = self.units.bread
+            if at_lower is at_upper:
+                add_unit_bread(bread, upper.unit, 2 * upper.weights, upper.z, at_upper)
+            else:
+                add_unit_bread(bread, lower.unit, lower.weights, lower.z, at_lower)
+                add_unit_bread(bread, upper.unit, upper.weights, upper.z, at_upper)
         return _outer_sum(lower, at_lower, upper, at_upper)
 
     def _add_pair_by_pair(self, first: Subjects, second: Subjects) -> None:

@@ -9,16 +9,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from math import comb
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from ..._typing import Floats, Ints
-from .._rank import add_unit_bread, sweep
+from .._rank import sweep
 from .chebyshev import Factor
 from .subjects import Subjects
-
-__all__ = ["Relation", "Side", "add_unit_bread", "sum_fields"]
 
 Out = TypeVar("Out")
 Mapper = Callable[[Callable[[Any], Any], list[Any]], Iterable[Any]]
@@ -39,10 +38,14 @@ class Side:
     factor: Factor
     order: int  # the charges are weight times the monomials in z up to this order
 
+    @property
+    def channels(self) -> int:
+        return comb(len(self.subjects.z) + self.order, self.order)
+
     def charges(self, part: slice) -> Floats:
         z = self.subjects.z[:, part]
         p, m = z.shape
-        charges = np.empty(((1, 1 + p, (p + 1) * (p + 2) // 2)[self.order], m))
+        charges = np.empty((self.channels, m))
         charges[0] = self.subjects.weights[part]
         if self.order > 0:
             np.multiply(z, charges[0], out=charges[1 : 1 + p])
@@ -54,6 +57,11 @@ class Side:
 
     def moments(self, part: slice) -> Floats:
         return self.mixed(self.charges(part) @ self.factor.basis(part))
+
+    def no_moments(self, bands: int) -> Floats:
+        mixing = self.factor.mixing
+        length = self.factor.length if mixing is None else mixing.shape[1]
+        return np.zeros((bands, self.channels, length))
 
     def mixed(self, basis: Floats) -> Floats:
         return basis if self.factor.mixing is None else basis @ self.factor.mixing
@@ -113,7 +121,8 @@ def sum_fields(
     """`use(lower subjects, their fields, upper subjects, theirs)`, piece by piece.
 
     Fields are (channels, subjects). Without a relation, all pairs count. `same`
-    says that the sides are the same subjects.
+    says that the sides are the same subjects; if the relation is symmetric too, so
+    must the kernel be, and lower's order must be the higher.
     """
     if relation is None:
         starts = range(0, max(len(lower.subjects), len(upper.subjects)), 2 * BAND)
@@ -122,16 +131,19 @@ def sum_fields(
     else:
         pieces = _pieces(lower.subjects.rank, upper.subjects.rank)
     strict, tie = relation or (False, 1.0)
+    # Then the two sides have the same fields, and only upper's are computed.
+    mirrored = same and not strict
 
     def moments(piece: _Piece) -> tuple[Floats, Floats]:
-        return lower.moments(piece.lower), upper.moments(piece.upper)
+        of_upper = upper.moments(slice(0) if mirrored else piece.upper)
+        return lower.moments(piece.lower), of_upper
 
     bands = pieces[-1].band + 1
-    of_lower, of_upper = (np.zeros((bands, *m.shape)) for m in moments(_NOBODY))
-    if len(pieces) > 1 or pieces[0].tied:
-        for piece, both in zip(pieces, mapper(moments, pieces), strict=True):
-            of_lower[piece.band] += both[0]
-            of_upper[piece.band] += both[1]
+    of_lower, of_upper = (side.no_moments(bands) for side in (lower, upper))
+    acting = [piece for piece in pieces if piece.tied or (strict and bands > 1)]
+    for piece, both in zip(acting, mapper(moments, acting), strict=True):
+        of_lower[piece.band] += both[0]
+        of_upper[piece.band] += both[1]
     below = strict * _before(of_lower)
     above = strict * _before(of_upper[::-1])[::-1]
 
@@ -139,17 +151,20 @@ def sum_fields(
         band, i, j, tied = piece
         low, high = lower.subjects[i], upper.subjects[j]
         if tied:
-            at_low = lower.field(i, above[band] + tie * of_upper[band])
-            at_high = upper.field(j, below[band] + tie * of_lower[band])
+            at_low = at_high = upper.field(j, below[band] + tie * of_lower[band])
+            if not mirrored:
+                at_low = lower.field(i, above[band] + tie * of_upper[band])
         else:
             u = lower.mixed(lower.factor.basis(i)), low.rank
             v = upper.mixed(upper.factor.basis(j)), high.rank
             rule = strict, tie, same
-            at_low = sweep(*u, *v, upper.charges(j), above[band], *rule, True)
-            at_high = sweep(*v, *u, lower.charges(i), below[band], *rule, False)
+            at_low = at_high = sweep(
+                *v, *u, lower.charges(i), below[band], *rule, downward=False
+            )
+            if not mirrored:
+                at_low = sweep(
+                    *u, *v, upper.charges(j), above[band], *rule, downward=True
+                )
         return use(low, at_low, high, at_high)
 
     return mapper(fields, pieces)
-
-
-_NOBODY = _Piece(0, slice(0), slice(0), True)
