@@ -1,1 +1,31 @@
 """Regression on pairwise outcomes, with valid standard errors."""
+
+from . import cov_struct
+from ._limits import limits
+from .distance.metrics import pairwise_distances
+from .io.distances import read_distance_matrix
+from .io.features import read_feature_table
+from .io.metadata import read_metadata
+from .models.frm import FRM
+from .models.icc import icc
+from .models.mann_whitney import mann_whitney
+from .models.ugee import UGEE
+from .models.ugee_results import UGEEResults
+from .models.ustat import ustat
+from .pairs.matrix import PairMatrix
+
+__all__ = [
+    "FRM",
+    "UGEE",
+    "PairMatrix",
+    "UGEEResults",
+    "cov_struct",
+    "icc",
+    "limits",
+    "mann_whitney",
+    "pairwise_distances",
+    "read_distance_matrix",
+    "read_feature_table",
+    "read_metadata",
+    "ustat",
+]

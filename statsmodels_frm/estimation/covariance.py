@@ -52,6 +52,10 @@ class Sandwich:
         """Which contrasts cannot be estimated once some one unit is left out."""
         return self._touches(contrasts, self.one_unit)
 
+    def diverges(self, contrasts: Floats) -> Bools:
+        """Which contrasts have no finite estimate."""
+        return self._touches(contrasts, self.diverging)
+
     def cov(self, cov_type: str, contrasts: Floats | None = None) -> Floats:
         """The covariance of `contrasts` @ params; NaN where it is not estimable."""
         if contrasts is None:
@@ -59,7 +63,7 @@ class Sandwich:
         rows = contrasts @ self.basis
         cov = rows @ self.matrices[cov_type] @ rows.T
         cov = (cov + cov.T) / 2
-        lost = self._touches(contrasts, self.diverging)
+        lost = self.diverges(contrasts)
         if cov_type in LEAVE_ONE_OUT_TYPES:
             lost |= self.rests_on_one_unit(contrasts)
         cov[lost] = cov[:, lost] = np.nan
@@ -152,6 +156,8 @@ def pair_sandwich(
     root = whitener(sums.bread)
     scores = units.score @ root
     steps, one_unit = leave_one_out(units, root)
+    if n < 3:
+        one_unit = np.eye(len(root))  # with one left out, one unit remains
     outer = scores.T @ scores
     pair = root.T @ units.cell_outer @ root
     jackknife = (n - 2) / n * steps.T @ steps

@@ -76,8 +76,10 @@ def summarise(
             number(b),
             number(se, 3),
             number(t, 3) if abs(t) > 1 else f"{t:.3f}",
+            f"{p:.3f}",
+            number(low, 3),
+            number(high, 3),
         ]
-        + [f"{p:.3f}", number(low, 3), number(high, 3)]
         for name, b, se, t, p, low, high in frame.itertuples()
     ]
     bounds, bound_notes = _bounds(results, [row[0] for row in rows])

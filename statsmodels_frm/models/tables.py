@@ -191,7 +191,7 @@ class Summary2(_Rendering, summary2.Summary):
     """statsmodels' other Summary, whose tables are DataFrames."""
 
     def _parts(self) -> tuple[list[Any], list[str]]:
-        tables = []
+        tables: list[Table] = []
         for frame, settings in zip(self.tables, self.settings, strict=True):
             style = settings["float_format"] or "%.4f"
             cells = pd.DataFrame(frame).map(

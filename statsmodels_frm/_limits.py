@@ -1,0 +1,51 @@
+"""The sizes above which a job is refused before it starts."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(slots=True)
+class Limits:
+    """The sizes above which a job is refused before it starts.
+
+    Change them on the one instance, as in ``statsmodels_frm.limits.max_pairs =
+    1e12``.
+
+    Attributes
+    ----------
+    max_pairs : float
+        Pairs that one pass may visit. The interpolated path visits none.
+    max_bytes : float
+        Memory that a fit's per-subject sums, or a per-pair output, may take.
+    """
+
+    max_pairs: float = 2e10
+    max_bytes: float = 4e9
+
+
+limits = Limits()
+
+
+class TooLargeError(MemoryError, ValueError):
+    """A job is above one of the `limits`."""
+
+
+def check_pairs(pairs: int) -> None:
+    if pairs > limits.max_pairs:
+        raise TooLargeError(
+            f"This would visit {pairs:,} pairs in each pass, above the limit of "
+            f"{limits.max_pairs:,.0f}. Keep fewer with subset= or where='same(...)'; "
+            "use a pindex or diff response with diff terms only, whose fit needs no "
+            "pass over pairs; or raise statsmodels_frm.limits.max_pairs, with "
+            "executor= to spread the work."
+        )
+
+
+def check_bytes(size: float, what: str, way_out: str) -> None:
+    if size > limits.max_bytes:
+        raise TooLargeError(
+            f"{what} would take {size / 1e9:,.3g} GB of memory, above the limit of "
+            f"{limits.max_bytes / 1e9:,.3g} GB. {way_out}, or raise "
+            "statsmodels_frm.limits.max_bytes."
+        )

@@ -1,0 +1,362 @@
+"""The compiled pass over pairs. It knows arrays, and nothing of pandas or formulas.
+
+Pairs are made a chunk at a time, used and dropped, without the GIL. This file is the
+Python face; the work is in the files it includes, and the vector loops in simd/.
+"""
+
+from libc.string cimport memcpy, memset
+
+import numpy as np
+
+include "_types.pxi"
+include "_load.pxi"
+include "_whiten.pxi"
+include "_accumulate.pxi"
+include "_walk.pxi"
+
+PAD = FRM_PAD
+OPERATORS = {
+    "diff": (FRM_DIFF, FRM_DIFF_SWAPPED),
+    "pindex": (FRM_PINDEX, FRM_PINDEX_SWAPPED),
+    "absdiff": (FRM_ABSDIFF, FRM_ABSDIFF),
+    "sqdiff": (FRM_SQDIFF, FRM_SQDIFF),
+    "pairsum": (FRM_SUM, FRM_SUM),
+    "pairprod": (FRM_PROD, FRM_PROD),
+    "pairmin": (FRM_MIN, FRM_MIN),
+    "pairmax": (FRM_MAX, FRM_MAX),
+    "same": (FRM_SAME, FRM_SAME),
+    "unlike": (FRM_UNLIKE, FRM_UNLIKE),
+}
+METRICS = {
+    "euclidean": FRM_EUCLIDEAN,
+    "sqeuclidean": FRM_SQEUCLIDEAN,
+    "cityblock": FRM_CITYBLOCK,
+    "chebyshev": FRM_CHEBYSHEV,
+}
+LINKS = {
+    "identity": FRM_IDENTITY,
+    "log": FRM_LOG,
+    "logit": FRM_LOGIT,
+    "probit": FRM_PROBIT,
+    "cloglog": FRM_CLOGLOG,
+    "inverse": FRM_INVERSE,
+}
+VARIANCES = {
+    "constant": FRM_CONSTANT,
+    "binomial": FRM_BINOMIAL,
+    "mu": FRM_MU,
+    "mu_squared": FRM_MU_SQUARED,
+    "power": FRM_POWER,
+    "negbin": FRM_NEGBIN,
+    "curve": FRM_CURVE,
+}
+KINDS = {
+    "left": LEFT, "right": RIGHT, "cell": CELL, "dist": DISTANCE,
+    "matrix": MATRIX, "tile": TILE, "row": ROW, "level": LEVEL,
+}
+LAYOUTS = {
+    "condensed": CONDENSED, "symmetric": SYMMETRIC,
+    "averaged": AVERAGED, "directed": DIRECTED,
+}
+ACTIONS = {
+    "list": LIST, "emit": EMIT, "census": CENSUS, "sums": SUMS,
+    "laplacian": LAPLACIAN, "units": UNITS, "sides": SIDES,
+}
+
+
+def variants():
+    """The instruction sets that this machine can run, best first."""
+    names = []
+    while frm_variant(len(names)) != NULL:
+        names.append(frm_variant(len(names)).name.decode())
+    return names
+
+
+cdef class Owner:
+    """Keeps alive the arrays that a C struct points into."""
+
+    cdef list owned
+
+    def __cinit__(self):
+        self.owned = []
+
+    cdef void* address(self, array) except? NULL:
+        self.owned.append(array)
+        return <void*><size_t>array.__array_interface__["data"][0]
+
+    cdef void* dense(self, values, dtype) except? NULL:
+        if values is None:
+            return NULL
+        return self.address(np.ascontiguousarray(values, dtype))
+
+    cdef double* padded(self, values) except? NULL:
+        """A copy with room for a vector to read past the end of each row."""
+        shape = np.shape(values)
+        out = np.zeros(shape[:len(shape) - 1] + (shape[len(shape) - 1] + FRM_PAD,))
+        out[..., :shape[len(shape) - 1]] = values
+        return <double*>self.address(out)
+
+    cdef void* zeros(self, size_t count, size_t size) except? NULL:
+        return self.address(np.zeros(max(count * size, 1), np.uint8))
+
+    cdef double* buffers(self, size_t count) except? NULL:
+        cdef size_t start = <size_t>self.zeros(count * WIDTH + 8, sizeof(double))
+        return <double*>((start + 63) & ~<size_t>63)
+
+
+cdef class Program(Owner):
+    """A `Design`, laid out for C. Threads share it."""
+
+    cdef Recipe recipe
+
+    def __init__(self, design):
+        cdef Recipe* recipe = &self.recipe
+        recipe.n_atoms = len(design.atoms)
+        recipe.p = len(design.columns)
+        recipe.n = design.rows.n_subjects
+        recipe.response = design.response
+        recipe.shift = design.shift
+        products = [*design.columns, design.weights, design.offsets]
+        factors = [a for atoms in products for a in atoms]
+        bounds = np.cumsum([0, *map(len, products)])
+        recipe.factors = <int32_t*>self.dense(factors, np.int32)
+        recipe.bounds = <int32_t*>self.dense(bounds, np.int32)
+        if design.is_table:
+            recipe.left = <int32_t*>self.dense(design.rows.left, np.int32)
+            recipe.right = <int32_t*>self.dense(design.rows.right, np.int32)
+        else:
+            recipe.directed = design.rows.directed
+            recipe.low = <int64_t*>self.dense(design.rows.low, np.int64)
+            recipe.high = <int64_t*>self.dense(design.rows.high, np.int64)
+        recipe.atoms = <Atom*>self.zeros(recipe.n_atoms, sizeof(Atom))
+        for a, atom in enumerate(design.atoms):
+            self.lay_out(recipe.atoms + <int>a, atom)
+            if a in design.weights:
+                recipe.atoms[a].depth = FOR_WEIGHT
+            elif a == design.response or a in design.offsets:
+                recipe.atoms[a].depth = FOR_RESPONSE
+            else:
+                recipe.atoms[a].depth = FOR_COLUMNS
+
+    cdef lay_out(self, Atom* out, atom):
+        out.kind = OPERATOR if atom.kind in OPERATORS else KINDS[atom.kind]
+        values = atom.values
+        if atom.table is not None:
+            out.table = <double*>self.dense(atom.table, np.float64)
+            out.count = len(atom.table)
+        if out.kind == MATRIX:
+            out.matrix = <char*>self.address(values)
+            out.layout = LAYOUTS[atom.detail]
+            out.single = values.dtype == np.float32
+            out.stride = values.strides[0]
+            out.column_stride = values.strides[values.ndim - 1]
+            out.size = atom.matrix_size
+            out.position = <int64_t*>self.dense(atom.positions, np.int64)
+            out.consecutive = (np.diff(atom.positions) == 1).all() and (
+                values.ndim == 2 or values.flags.c_contiguous
+            )
+        elif out.kind == TILE:
+            out.op = atom.detail
+        elif out.kind == ROW:
+            values = np.require(values, np.float64, "A")
+            out.values = <double*>self.address(values)
+            out.stride = values.strides[0] // 8
+        elif out.kind == LEVEL:
+            out.codes = <int32_t*>self.dense(values, np.int32)
+        else:
+            out.values = self.padded(values)
+            if out.kind == OPERATOR:
+                out.op, out.swapped_op = OPERATORS[atom.kind]
+            elif out.kind == DISTANCE:
+                out.op = METRICS[atom.detail]
+                out.count = len(values)
+                out.stride = self.recipe.n + FRM_PAD
+
+
+cdef class Walker(Owner):
+    """One task's state: its scratch space, and the sums so far, in `out`."""
+
+    cdef Work work
+    cdef Program program
+    cdef Action action
+    cdef readonly dict out
+
+    def __init__(self, Program program, job, int64_t first_unit, int64_t n_units):
+        cdef Work* work = &self.work
+        self.program = program
+        self.action = ACTIONS[job.action]
+        self.out = {}
+        work.recipe = &program.recipe
+        names = variants()
+        work.loops = frm_variant(names.index(job.variant) if job.variant in names else 0)
+        work.masked = job.design.masked
+        work.by_star = job.by_star
+        work.thinning = job.thinning
+        work.first_unit = first_unit
+        work.open_unit = -1
+        self.take_model(job)
+        self.take_order(job)
+        self.make_scratch()
+        self.make_outputs(job, n_units)
+
+    cdef take_model(self, job):
+        cdef Work* work = &self.work
+        work.params = <double*>self.dense(job.params, np.float64)
+        work.subject_x = <double*>self.dense(job.subject_x, np.float64)
+        mixed, basis = job.mixing
+        work.n_mixed = len(mixed)
+        work.mixed = <int32_t*>self.dense(mixed, np.int32)
+        work.basis = <double*>self.dense(basis, np.float64)
+        work.has_target = job.target is not None
+        work.target = job.target or 0
+        family = job.family
+        if family.compiled:
+            work.family.link = LINKS[family.link_name]
+            work.family.variance = VARIANCES[family.variance.name]
+            work.family.observed = job.observed
+            work.family.parameter = family.variance.parameter
+            curve = family.variance.curve
+            if curve is not None:
+                work.family.curve = <double*>self.dense(curve.log_variance, np.float64)
+                work.family.nodes = len(curve.log_variance)
+                work.family.first_node = curve.first
+                work.family.node_step = curve.step
+        if job.sweep is not None:
+            work.effects = <double*>self.dense(job.sweep.effects, np.float64)
+            work.own, work.mate, work.alone = job.sweep.mixing
+            work.data = job.sweep.data
+
+    cdef take_order(self, job):
+        cdef Work* work = &self.work
+        design = job.design
+        if job.units is not None:
+            work.unit = <int32_t*>self.dense(job.units.codes, np.int32)
+            work.members = <int64_t*>self.dense(job.units.members, np.int64)
+        if design.is_table and job.by_star:
+            bounds, rows = design.stars
+            work.star_bounds = <int64_t*>self.dense(bounds, np.int64)
+            work.star_rows = <int64_t*>self.dense(rows, np.int64)
+        if job.with_mates:
+            work.with_mates = True
+            work.mates = <int64_t*>self.dense(design.rows.mates, np.int64)
+
+    cdef make_scratch(self):
+        cdef Work* work = &self.work
+        cdef int c, m, p = work.recipe.p, n_atoms = work.recipe.n_atoms
+        cdef int each = n_atoms + 2 * (p + 1) + 4, terms = p + n_atoms + 1
+        cdef int n_chunks = 1 + (work.recipe.directed or work.with_mates)
+        cdef Chunk* chunk
+        cdef const double** pointers = <const double**>self.zeros(
+            5 * terms + 2 * p, sizeof(void*)
+        )
+        work.spare = self.buffers(3 + n_chunks * each)
+        work.coef = <double*>self.zeros(terms + p + BAND * (p + 2), sizeof(double))
+        work.ignored = work.coef + terms
+        work.moments = work.ignored + p
+        work.every = <int*>self.zeros(3 * p, sizeof(int))
+        for c in range(p):
+            work.every[c] = c
+        work.picked = pointers
+        pointers += terms
+        work.chunks = <Chunk*>self.zeros(2, sizeof(Chunk))
+        for m in range(n_chunks):
+            chunk = work.chunks + m
+            chunk.atom = pointers
+            chunk.x = pointers + n_atoms
+            chunk.active = chunk.x + p + 1
+            pointers = chunk.active + p
+            chunk.at = work.every + (m + 1) * p
+            chunk.atom_space = work.spare + (3 + m * each) * WIDTH
+            chunk.x_space = chunk.atom_space + n_atoms * WIDTH
+            chunk.mixed_space = chunk.x_space + (p + 1) * WIDTH
+            chunk.weight_space = chunk.mixed_space + (p + 1) * WIDTH
+            chunk.eta = chunk.weight_space + WIDTH
+            chunk.r = chunk.eta + WIDTH
+            chunk.w = chunk.r + WIDTH
+
+    cdef double* output(self, name, shape) except? NULL:
+        self.out[name] = np.zeros(shape)
+        return <double*>self.address(self.out[name])
+
+    cdef make_outputs(self, job, int64_t n_units):
+        cdef Work* work = &self.work
+        cdef int p = work.recipe.p
+        cdef int64_t all_units
+        if self.action == CENSUS:
+            work.ranges = <frm_range*>self.output("ranges", (work.recipe.n_atoms, 5))
+            self.out["ranges"][:, :2] = np.inf, -np.inf
+            work.seen = self.output("seen", work.recipe.n)
+        elif self.action == SIDES:
+            work.sides = self.output("sides", (n_units, 2, p + 1 + SIDE_MOMENTS))
+        else:
+            work.score = self.output("score", p)
+            work.bread = self.output("bread", (p, p))
+        if self.action != UNITS:
+            return
+        work.unit_score = self.output("unit_score", (n_units, p))
+        work.unit_bread = self.output("unit_bread", (n_units, p, p))
+        work.cell_outer = self.output("cell_outer", (p, p))
+        if work.unit != NULL:
+            all_units = job.units.count
+            work.cell_stride = all_units + FRM_PAD
+            work.slot_of = <int32_t*>self.zeros(2 * all_units, sizeof(int32_t))
+            work.partners = work.slot_of + all_units
+            work.cell_scores = <double*>self.zeros(p * work.cell_stride, sizeof(double))
+
+    cdef int64_t run(
+        self, Action action, int64_t start, int64_t stop, int64_t capacity,
+        const double[:, ::1] tile, const double[:, ::1] given,
+    ) except -1:
+        cdef Work* work = &self.work
+        work.action = action
+        work.cursor = 0
+        work.capacity = capacity
+        work.tile = &tile[0, 0] if tile is not None else NULL
+        work.given = &given[0, 0] if given is not None else NULL
+        with nogil:
+            walk(work, start, stop)
+        return work.cursor
+
+    def rows(self, start, stop, capacity, tile=None, with_values=False):
+        """The rows at these places, in the order visited: (left, right), and
+        (weight, eta, y), the last two only `with_values`. At most `capacity`."""
+        cdef int64_t[:, ::1] listed = np.empty((2, capacity), np.int64)
+        cdef double[:, ::1] emitted = np.empty((3, capacity))
+        self.work.listed = &listed[0, 0]
+        self.work.emitted = &emitted[0, 0]
+        size = self.run(EMIT if with_values else LIST, start, stop, capacity, tile, None)
+        return np.asarray(listed)[:, :size], np.asarray(emitted)[:, :size]
+
+    def add(self, start, stop, capacity=0, tile=None, given=None):
+        """Add the rows at these places to the sums. `tile` holds the atoms, and
+        `given` the r and w, that Python computed for what `rows` listed."""
+        self.run(self.action, start, stop, capacity, tile, given)
+
+    def finish(self):
+        """Close the sums; return their scalars."""
+        cdef Work* work = &self.work
+        if self.action == UNITS and work.unit != NULL:
+            close_cells(work)
+        return {**<dict>work.totals, "cells": work.cells, "unscreened": work.unscreened}
+
+
+def sort_stars(const int32_t[::1] left, const int32_t[::1] right, int64_t n):
+    """A table's rows by subject and side: those where subject i is on side s are
+    rows[bounds[2 i + s]:bounds[2 i + s + 1]]."""
+    cdef int64_t k, bucket, m = left.shape[0]
+    cdef int64_t[::1] bounds = np.zeros(2 * n + 2, np.int64)
+    cdef int64_t[::1] rows = np.empty(2 * m, np.int64)
+    with nogil:
+        for k in range(m):
+            bounds[2 * <int64_t>left[k] + 2] += 1
+            bounds[2 * <int64_t>right[k] + 3] += 1
+        for k in range(2, 2 * n + 2):
+            bounds[k] += bounds[k - 1]
+        for k in range(m):
+            bucket = 2 * <int64_t>left[k] + 1
+            rows[bounds[bucket]] = k
+            bounds[bucket] += 1
+            bucket = 2 * <int64_t>right[k] + 2
+            rows[bounds[bucket]] = k
+            bounds[bucket] += 1
+    return np.asarray(bounds)[: 2 * n + 1], np.asarray(rows)

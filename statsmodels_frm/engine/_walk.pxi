@@ -1,0 +1,92 @@
+# The orders in which rows are visited. A plain walk meets each row once. A walk by
+# star meets it twice, once from each of its subjects, so that a range of units owns
+# its sums and no two tasks write to the same place.
+
+cdef inline void visit_strip(
+    Work* work, int64_t i, int64_t start, int64_t stop
+) noexcept nogil:
+    cdef int m, directions = 1 + work.recipe.directed
+    if start >= stop:
+        return
+    for m in range(directions):
+        work.chunks[m].i = i
+        work.chunks[m].j = start
+        work.chunks[m].size = <int>(stop - start)
+        work.chunks[m].swapped = m
+        work.chunks[m].side = m
+    visit(work, i, directions, directions)
+
+
+cdef void walk_band(Work* work, int64_t first, int64_t last) noexcept nogil:
+    """Subjects first to last - 1 against their partners, a chunk of those at a time."""
+    cdef const int64_t* low = work.recipe.low
+    cdef const int64_t* high = work.recipe.high
+    cdef int64_t i, start, stop, j = low[first] if work.by_star else first + 1
+    j -= j % CHUNK
+    while j < high[last - 1]:
+        for i in range(first, last):
+            if work.thinning > 1 and (i + j // CHUNK) % work.thinning:
+                continue
+            start = max(j, low[i])
+            stop = min(j + CHUNK, high[i])
+            if work.by_star:
+                visit_strip(work, i, start, min(stop, i))
+            visit_strip(work, i, max(start, i + 1), stop)
+        if work.action == LAPLACIAN:
+            close_right_subjects(work, j)
+        j += CHUNK
+    if work.action == LAPLACIAN:
+        for i in range(first, last):
+            close_left_subject(work, i)
+
+
+cdef void walk_rows(
+    Work* work, int64_t subject, int side, const int64_t* rows,
+    int64_t start, int64_t stop,
+) noexcept nogil:
+    """The table's rows start to stop - 1, or those that `rows` lists there."""
+    cdef Chunk* chunk = work.chunks
+    cdef Chunk* mates = work.chunks + 1
+    cdef int k, size
+    while start < stop:
+        size = <int>min(<int64_t>CHUNK, stop - start)
+        if work.thinning == 1 or (start // CHUNK) % work.thinning == 0:
+            for k in range(size):
+                chunk.rows[k] = rows[start + k] if rows != NULL else start + k
+            chunk.size = size
+            chunk.side = side
+            # A star lists its rows in rising order.
+            chunk.consecutive = chunk.rows[size - 1] - chunk.rows[0] == size - 1
+            if work.with_mates:
+                mates.size = size
+                for k in range(size):
+                    mates.rows[k] = work.mates[chunk.rows[k]]
+            visit(work, subject, 1 + work.with_mates, 1)
+        start += size
+
+
+cdef void walk(Work* work, int64_t start, int64_t stop) noexcept nogil:
+    """Visit the places start to stop - 1: subjects, or a plain walk's table rows."""
+    cdef int64_t place, i
+    cdef int side
+    cdef bint is_table = work.recipe.left != NULL
+    if is_table and not work.by_star:
+        walk_rows(work, 0, 0, NULL, start, stop)
+    elif not is_table and work.unit == NULL:
+        while start < stop:
+            walk_band(work, start, min(stop, start + BAND))
+            start += BAND
+    else:
+        for place in range(start, stop):
+            i = work.members[place] if work.unit != NULL else place
+            if work.action == UNITS and work.unit[i] != work.open_unit:
+                close_cells(work)
+                work.open_unit = work.unit[i]
+            if not is_table:
+                walk_band(work, i, i + 1)
+                continue
+            for side in range(2):
+                walk_rows(
+                    work, i, side, work.star_rows,
+                    work.star_bounds[2 * i + side], work.star_bounds[2 * i + side + 1],
+                )

@@ -1,0 +1,182 @@
+"""The pair design: subject-level columns, and a recipe for each pair column."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._typing import Array, Bools, Floats, Ints
+from ..pairs.operators import GAP_METRICS, OPERATORS
+from ..pairs.rows import Grid, RowList, condensed_index
+from . import _kernel
+
+# (left, right, which rows to compute) -> one row of values for each tile atom
+TileSource = Callable[[Ints, Ints, Bools], Floats]
+
+
+@dataclass(eq=False)
+class Atom:
+    """One number for each pair, made in a way that the kernel knows.
+
+    =========== ====================================================================
+    kind        value for subjects i and j, or for row k of a table
+    =========== ====================================================================
+    an operator the operator on values[i] and values[j]; "unlike" is 1 - "same"
+    "cell"      table[values[i], values[j]], the table being symmetric
+    "dist"      the metric `detail` between values[:, i] and values[:, j]
+    "matrix"    the entry of `values` at positions[i], positions[j]; layout `detail`
+    "tile"      row `detail` of what the design's tile source gives
+    "row"       values[k]
+    "level"     table[values[k]]
+    =========== ====================================================================
+    """
+
+    kind: str
+    values: Any = None
+    table: Floats | None = None
+    detail: Any = None
+    positions: Ints | None = None
+    matrix_size: int = 0
+    name: str = ""
+
+    def at(self, i: Ints, j: Ints) -> Array:
+        """The values for these pairs; in a table, `i` holds row numbers."""
+        values = self.values
+        if self.kind in OPERATORS:
+            return OPERATORS[self.kind].function(values[i], values[j])
+        if self.kind == "unlike":
+            return 1.0 * (values[i] != values[j])
+        if self.kind == "dist":
+            return GAP_METRICS[self.detail](np.abs(values[:, j] - values[:, i]))
+        if self.kind == "row":
+            return values[i]
+        if self.kind == "matrix":
+            return self._entries(i, j)
+        assert self.table is not None
+        return self.table[
+            (values[i],) if self.kind == "level" else (values[i], values[j])
+        ]
+
+    def _entries(self, i: Ints, j: Ints) -> Floats:
+        assert self.positions is not None
+        a, b = self.positions[i], self.positions[j]
+        if self.detail == "condensed":
+            return np.asarray(
+                self.values[condensed_index(a, b, self.matrix_size)], float
+            )
+        entries = np.asarray(self.values[a, b], float)
+        if self.detail == "averaged":
+            return (entries + self.values[b, a]) / 2
+        return entries
+
+
+@dataclass(eq=False)
+class Design:
+    """All that a pass needs of the data. Atoms are referred to by number."""
+
+    rows: Grid | RowList
+    atoms: list[Atom]
+    response: int
+    columns: list[tuple[int, ...]] = field(default_factory=list)  # products of atoms
+    weights: tuple[int, ...] = ()  # multiplied; zero leaves a pair out
+    offsets: tuple[int, ...] = ()  # added, with `shift`, to the linear predictor
+    shift: float = 0.0
+    masked: bool = False  # whether a matrix or tile may hold what must not be used
+    tile_source: TileSource | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        cached = ("program", "stars", "plans")
+        return {key: value for key, value in vars(self).items() if key not in cached}
+
+    @property
+    def is_table(self) -> bool:
+        return isinstance(self.rows, RowList)
+
+    @cached_property
+    def program(self) -> _kernel.Program:
+        return _kernel.Program(self)
+
+    @cached_property
+    def plans(self) -> dict[Any, Any]:
+        """Where `job.plan` keeps its answers."""
+        return {}
+
+    @cached_property
+    def stars(self) -> tuple[Ints, Ints]:
+        """A table's rows by subject; see `sort_stars`."""
+        rows = self.rows
+        assert isinstance(rows, RowList)
+        return _kernel.sort_stars(rows.left, rows.right, rows.n_subjects)
+
+    @cached_property
+    def differences(self) -> Floats | None:
+        """Centred x, one row a column, if every pair's design row is x_j - x_i."""
+        kinds = {tuple(self.atoms[a].kind for a in column) for column in self.columns}
+        if kinds != {("diff",)} or self.rows.directed:
+            return None
+        x = np.array([self.atoms[a].values for (a,) in self.columns])
+        return x - np.median(x, axis=1, keepdims=True)
+
+    @property
+    def subject_weights(self) -> Floats | None:
+        kept = [self.atoms[a] for a in self.weights if self.atoms[a].kind == "pairprod"]
+        return kept[0].values if kept else None
+
+    @property
+    def has_all_pairs(self) -> bool:
+        """Whether every pair is used, with at most subject weights."""
+        return (
+            isinstance(self.rows, Grid)
+            and self.rows.is_complete
+            and not self.masked
+            and all(self.atoms[a].kind == "pairprod" for a in self.weights)
+        )
+
+    def at(self, i: Ints, j: Ints) -> PairValues:
+        return PairValues(self, i, j)
+
+
+class PairValues:
+    """A design evaluated with numpy at given pairs, or table rows, on request."""
+
+    def __init__(self, design: Design, i: Ints, j: Ints) -> None:
+        self._design, self._i, self._j = design, i, j
+
+    @cached_property
+    def _tile(self) -> Floats:
+        source = self._design.tile_source
+        assert source is not None
+        return source(self._i, self._j, np.ones(len(self._i), bool))
+
+    def _atom(self, number: int) -> Floats:
+        atom = self._design.atoms[number]
+        if atom.kind == "tile":
+            return self._tile[atom.detail]
+        return atom.at(self._i, self._j)
+
+    def _product(self, atoms: tuple[int, ...]) -> Floats:
+        out = np.ones(len(self._i))
+        for number in atoms:
+            out *= self._atom(number)
+        return out
+
+    @property
+    def exog(self) -> Floats:
+        return np.array([self._product(c) for c in self._design.columns]).T
+
+    @property
+    def endog(self) -> Floats:
+        return self._product((self._design.response,))
+
+    @property
+    def weights(self) -> Floats:
+        return self._product(self._design.weights)
+
+    @property
+    def offset(self) -> Floats:
+        start = np.full(len(self._i), self._design.shift)
+        return sum(map(self._atom, self._design.offsets), start)

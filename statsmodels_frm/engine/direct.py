@@ -1,0 +1,107 @@
+"""Sums by visiting every pair."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._typing import Floats
+from ..pairs.rows import Units
+from . import _kernel
+from .design import Design
+from .family import LEAST_SQUARES, MeanVariance
+from .job import Job, Sweep, Tile
+from .runner import Runner
+from .sums import Sums, add_sums
+
+
+class DirectSums:
+    """Passes over a design whose columns are x @ basis.
+
+    The basis is upper triangular, and most of its columns are the identity's.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        runner: Runner,
+        basis: Floats | None = None,
+        groups: Units | None = None,
+    ) -> None:
+        self.design = design
+        self.runner = runner
+        self.groups = groups
+        identity = np.eye(len(design.columns))
+        self.basis = identity if basis is None else basis
+        mixed = np.flatnonzero((self.basis != identity).any(axis=0))
+        self._mixing = (mixed, self.basis[:, mixed].T.copy())
+
+    def _job(self, action: str, params: Floats, **more: Any) -> Job:
+        sweep = more.get("sweep")
+        with_mates = sweep is not None and self.design.is_table and sweep.paired
+        return Job(
+            self.design,
+            action,
+            params=params,
+            mixing=self._mixing,
+            with_mates=with_mates,
+            **more,
+        )
+
+    def _subject_x(self, differences: Floats, params: Floats) -> Floats:
+        p, n = differences.shape
+        x = np.zeros((p + 1, n + _kernel.PAD))
+        x[:p, :n] = self.basis.T @ differences
+        x[p] = params @ x[:p]
+        return x
+
+    def sums(
+        self,
+        params: Floats,
+        family: MeanVariance,
+        by_unit: bool = False,
+        observed: bool = False,
+        thinning: int = 1,
+        sweep: Sweep | None = None,
+    ) -> Sums:
+        design = self.design
+        job = self._job(
+            "sums",
+            params,
+            family=family,
+            observed=observed,
+            thinning=thinning,
+            sweep=sweep,
+        )
+        n_units = design.rows.n_subjects
+        if by_unit:
+            job.action, job.units = "units", self.groups
+            # The kernel's shortcut is for cells of one row each.
+            if job.units is None and (design.is_table or design.rows.directed):
+                job.units = Units.singletons(n_units)
+            if job.units is not None:
+                n_units = job.units.count
+        elif design.differences is not None and family.compiled and sweep is None:
+            job.action = "laplacian"
+            job.subject_x = self._subject_x(design.differences, params)
+        return add_sums(self.runner.run(job), n_units)
+
+    def least_squares(self, target: float | None, thinning: int = 1) -> Sums:
+        """X'X and X'(y - offset), with the constant `target` for y if given."""
+        zero = np.zeros(len(self.basis))
+        job = self._job(
+            "sums", zero, family=LEAST_SQUARES, target=target, thinning=thinning
+        )
+        return add_sums(self.runner.run(job))
+
+    def sides(self, params: Floats, family: MeanVariance, sweep: Sweep) -> Floats:
+        """(n, 2, p + 9): each subject's sums as sender and as receiver."""
+        job = self._job("sides", params, family=family, sweep=sweep)
+        return np.concatenate(list(self.runner.run(job)))
+
+    def map_tiles(self, params: Floats, function: Callable[[Tile], Any]) -> list[Any]:
+        """`function` of each tile of the pairs in use, in a fixed order."""
+        job = self._job("emit", params, reducer=function)
+        return [out for part in self.runner.run(job) for out in part]

@@ -1,0 +1,82 @@
+"""Runs the tasks of passes, on threads or on an executor."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from contextlib import ExitStack
+from typing import Any
+
+from .._limits import check_pairs
+from .._parallel import in_order, progress_bar, resolve_jobs, thread_pool
+from .job import SMALLEST_TASK, Job, Task, plan, run_task
+
+
+class Runner:
+    """A context in which passes share one pool of workers and one progress bar."""
+
+    def __init__(
+        self,
+        n_jobs: int | None = None,
+        executor: Any = None,
+        progress: bool | None = None,
+    ) -> None:
+        self.n_jobs = resolve_jobs(n_jobs)
+        self._executor = executor
+        self._progress = progress
+        self._stack = ExitStack()
+        self._stop = threading.Event()
+        self._pool: Executor | None = None
+        self._remote: Any = None
+        self._bar: Any = None
+        self._passes = 0
+
+    def __enter__(self) -> Runner:
+        if self._executor is not None:
+            from .remote import connect
+
+            self._remote = self._stack.enter_context(connect(self._executor))
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._stop.set()
+        self._stack.close()
+
+    def advance(self, pairs: int, starts_pass: int = 0) -> None:
+        """Count pairs done; `starts_pass` gives the pairs of a new pass."""
+        if starts_pass:
+            self._passes += 1
+            if self._bar is None and (self._progress or starts_pass > SMALLEST_TASK):
+                bar = progress_bar(starts_pass, " pairs", self._progress)
+                self._bar = self._stack.enter_context(bar)
+        if self._bar is not None:
+            if starts_pass:
+                # The number of passes is not known, so the bar grows with each.
+                self._bar.total = self._bar.n + starts_pass
+                self._bar.set_description(f"pass {self._passes}", refresh=False)
+            self._bar.update(pairs)
+
+    def _results(self, job: Job, tasks: list[Task]) -> Iterator[Any]:
+        if self._remote is not None:
+            return self._remote.run(job, tasks)
+        if self.n_jobs == 1 or len(tasks) == 1:
+            return (run_task(job, task) for task in tasks)
+        if self._pool is None:
+            self._pool = self._stack.enter_context(thread_pool(self.n_jobs))
+        pool = self._pool
+        job.design.program  # noqa: B018 (built here, not once in each thread)
+        return in_order(
+            lambda task: pool.submit(run_task, job, task, self._stop),
+            tasks,
+            4 * self.n_jobs,
+        )
+
+    def run(self, job: Job) -> Iterator[Any]:
+        """The results of the pass's tasks, in their order."""
+        check_pairs(job.design.rows.size)
+        tasks = plan(job)
+        self.advance(0, sum(task.rows for task in tasks) // job.thinning)
+        for task, result in zip(tasks, self._results(job, tasks), strict=True):
+            self.advance(task.rows // job.thinning)
+            yield result

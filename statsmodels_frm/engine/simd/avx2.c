@@ -1,0 +1,22 @@
+#include "simd.h"
+
+#ifdef FRM_X86
+#include <immintrin.h>
+#include <math.h>
+#include <string.h>
+
+#ifdef __clang__
+#pragma clang attribute push(__attribute__((target("avx2,fma"))), apply_to = function)
+#else
+#pragma GCC target("avx2,fma")
+#endif
+
+#define LANES 4
+#define VARIANT frm_avx2
+#define VARIANT_NAME "avx2"
+#include "loops.h"
+
+#ifdef __clang__
+#pragma clang attribute pop
+#endif
+#endif

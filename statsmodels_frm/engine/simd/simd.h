@@ -1,0 +1,75 @@
+/* The vector loops that the Cython kernel calls, one table for each instruction set.
+ *
+ * Every loop runs over `len` rounded up to its vector width, at most FRM_PAD, so
+ * arrays must be readable that far, finite there, and weights zero there.
+ */
+#ifndef FRM_SIMD_H
+#define FRM_SIMD_H
+
+#define FRM_PAD 8
+
+#if defined(__GNUC__) && defined(__x86_64__) && !defined(_WIN32)
+#define FRM_X86 1
+#endif
+
+/* Operators on a left value a and right values b. */
+enum {
+    FRM_DIFF, FRM_DIFF_SWAPPED, FRM_PINDEX, FRM_PINDEX_SWAPPED, FRM_ABSDIFF,
+    FRM_SQDIFF, FRM_SUM, FRM_PROD, FRM_MIN, FRM_MAX, FRM_SAME, FRM_UNLIKE, FRM_FILL
+};
+enum { FRM_EUCLIDEAN, FRM_SQEUCLIDEAN, FRM_CITYBLOCK, FRM_CHEBYSHEV };
+enum { FRM_IDENTITY, FRM_LOG, FRM_LOGIT, FRM_PROBIT, FRM_CLOGLOG, FRM_INVERSE };
+enum {
+    FRM_CONSTANT, FRM_BINOMIAL, FRM_MU, FRM_MU_SQUARED, FRM_POWER, FRM_NEGBIN, FRM_CURVE
+};
+
+typedef struct {
+    int link, variance;
+    int observed;     /* w from the score's Jacobian, not from its expectation */
+    double parameter; /* the power, or the negative binomial's zeta */
+    /* FRM_CURVE: log V at `nodes` evenly spaced values of eta. */
+    const double *curve;
+    int nodes;
+    double first_node, node_step;
+} frm_family;
+
+typedef struct { double pearson, weight, invalid; } frm_totals;
+typedef struct { double low, high, sum, weight, rows; } frm_range;
+
+typedef struct {
+    const char *name;
+    void (*combine)(int op, double a, const double *b, double *out, int len);
+    /* out = value where b equals `code`, else 0 */
+    void (*indicate)(double code, double value, const double *b, double *out, int len);
+    /* Coordinate c of the left point is a[c * stride]; likewise b. */
+    void (*distance)(int metric, const double *a, const double *b, long long stride,
+                     int coordinates, double *out, int len);
+    void (*multiply)(const double *a, const double *b, double *out, int len);
+    /* out = base + sum of coef[c] x[c] */
+    void (*linear)(double base, const double *const *x, const double *coef, int q,
+                   double *out, int len);
+    double (*dot)(const double *a, const double *b, int len);
+    /* out = weight, or 0 where x is NaN */
+    void (*screen)(const double *x, const double *weight, double *out, int len);
+    /* out = x, or 0 where the weight is 0 */
+    void (*blank)(const double *x, const double *weight, double *out, int len);
+    void (*range)(const double *x, const double *weight, int len, frm_range *range);
+    /* A row's score is r x and its bread w x x'. */
+    void (*family)(const frm_family *family, const double *eta, const double *y,
+                   const double *weight, double *r, double *w, int len,
+                   frm_totals *totals);
+    /* In place: w becomes its root, and r the Pearson residual. */
+    void (*standardise)(double *r, double *w, int len);
+    /* Adds sum r x to `score` and sum w x x' to the upper triangle of the p by p
+     * `bread`. Column c of x has the place at[c], in rising order. */
+    void (*gram)(const double *const *x, const int *at, int q, const double *r,
+                 const double *w, int len, double *score, double *bread, int p);
+    /* Adds r and w to their running sums, and sum w x, sum w, sum r to `moments`. */
+    void (*laplacian)(const double *const *x, int q, const double *r, const double *w,
+                      int len, double *r_sum, double *w_sum, double *moments);
+} frm_loops;
+
+/* The tables that this machine can run, best first; NULL after the last. */
+const frm_loops *frm_variant(int rank);
+
+#endif

@@ -1,0 +1,58 @@
+/* exp and the normal tail on vectors, to within a few units in the last place. */
+
+/* Both take |x| <= 700. */
+#if LANES == 1
+INLINE vec vexp(vec x) { return exp(x); }
+INLINE vec vexpm1(vec x) { return expm1(x); }
+#else
+/* exp(x) = scale (1 + result), with scale a power of two. */
+INLINE vec exp_parts(vec x, vec *scale) {
+    /* Adding 1.5 * 2^52 leaves the nearest integer in the low bits. */
+    const double shifter = 6755399441055744.0;
+    vec shifted = x * 1.4426950408889634 + shifter;
+    vec k = shifted - shifter;
+    /* log 2 in two parts, the first short enough for an exact product. */
+    vec r = (x - k * 0.693359375) + k * 2.1219444005469057e-4;
+    *scale = (vec)(((bits)shifted + 1023) << 52);
+    /* Taylor's series to r^13, in independent pieces to hide latency. */
+    vec r2 = r * r, r4 = r2 * r2;
+    vec a = (1. / 2 + r * (1. / 6)) + r2 * (1. / 24 + r * (1. / 120));
+    vec b = (1. / 720 + r * (1. / 5040)) + r2 * (1. / 40320 + r * (1. / 362880));
+    vec c = (1. / 3628800 + r * (1. / 39916800)) +
+            r2 * (1. / 479001600 + r * (1. / 6227020800));
+    return r + r2 * (a + r4 * (b + r4 * c));
+}
+INLINE vec vexp(vec x) {
+    vec scale, rest = exp_parts(x, &scale);
+    return scale + scale * rest;
+}
+INLINE vec vexpm1(vec x) {
+    vec scale, rest = exp_parts(x, &scale);
+    return (scale - 1) + scale * rest;
+}
+#endif
+
+/* Printed by benchmarks/mills_ratio.py. */
+static const double MILLS[24] = {
+    1.9280810471531575, -1.66786659518896, 1.2415470615738775,
+    -0.7859110755465564, 0.4136447157321585, -0.17325473408686237,
+    0.05212550242204108, -0.007503282824110726, -0.001999962068763271,
+    0.0013658591836822514, -0.00014883252059344195, -0.00012473575030704642,
+    4.1812674011026156e-05, 9.975019887056722e-06, -6.940506858753588e-06,
+    -8.364769829555506e-07, 1.0865133209531299e-06, 9.714014063729512e-08,
+    -1.6895078588786814e-07, -1.7716963082651302e-08, 2.3233082810126316e-08,
+    3.314020668482012e-09, -1.9658975117262993e-09, -3.5573872689803867e-10,
+};
+
+/* The normal tail beyond z >= 0 over the density at z. It never underflows. */
+INLINE vec mills_ratio(vec z) {
+    vec inverse = 1 / (z + 5), t = (z - 5) * inverse, t2 = t * t, t4 = t2 * t2;
+    vec a = all(MILLS[20]), b = all(MILLS[21]), c = all(MILLS[22]), d = all(MILLS[23]);
+    for (int k = 16; k >= 0; k -= 4) {
+        a = a * t4 + MILLS[k];
+        b = b * t4 + MILLS[k + 1];
+        c = c * t4 + MILLS[k + 2];
+        d = d * t4 + MILLS[k + 3];
+    }
+    return ((a + t * b) + t2 * (c + t * d)) * inverse;
+}

@@ -1,0 +1,323 @@
+"""One fit of a pair model: the start, the root, the nuisances, the covariances."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._limits import check_bytes, check_pairs
+from .._typing import Floats
+from ..engine.direct import DirectSums
+from ..engine.family import MeanVariance
+from ..engine.interpolate import InterpolationError, RankSums
+from ..engine.runner import Runner
+from ..engine.sums import Sums, UnitSums
+from .covariance import pair_sandwich, whitener
+from .exchangeable import ExchangeableSums, is_directed
+from .problem import Estimate, Options, Problem
+from .propensity import account_for
+from .solver import InvalidStartError, Solution, Solver
+from .start import candidates, find_start
+from .variances import FixedVariance
+
+# From this many subjects, interpolation is faster than visiting the pairs.
+_INTERPOLATE_FROM = 2000
+# A direction's information, relative to that at a constant mean, when it diverges.
+_VANISHED = 1e-9
+
+
+def _obstacle(problem: Problem, family: MeanVariance, adapts: bool) -> str | None:
+    """Why the fit cannot be interpolated, if it cannot."""
+    design = problem.design
+    form = (design.atoms[design.response].kind, family.link_name, family.variance.name)
+    if design.differences is None:
+        return "every term must be a diff(), without directed=True"
+    if not design.has_all_pairs or design.offsets or problem.groups is not None:
+        return "it does not take where=, groups=, an offset or missing pairs"
+    if adapts:
+        return "it does not take an estimated variance or a working correlation"
+    if form not in {
+        ("pindex", "logit", "binomial"),
+        ("pindex", "probit", "binomial"),
+        ("pindex", "identity", "constant"),
+        ("diff", "identity", "constant"),
+    }:
+        return (
+            "the model must be Binomial (logit or probit) on pindex(), or Gaussian "
+            "on pindex() or diff()"
+        )
+    return None
+
+
+class _Fit:
+    """The state of one fit. Parameters here are in the basis of `start`."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        family: MeanVariance,
+        variance: FixedVariance,
+        options: Options,
+        runner: Runner,
+    ) -> None:
+        self.problem, self.family, self.variance = problem, family, variance
+        self.options, self.runner = options, runner
+        self.start = find_start(problem, family, runner)
+        self.direct = DirectSums(
+            problem.design, runner, self.start.basis, problem.groups
+        )
+        self.ranks: RankSums | None = None
+        self.correlated: ExchangeableSums | None = None
+        self.path: list[Floats] = []
+
+    def interpolate(self) -> None:
+        design = self.problem.design
+        response = design.atoms[design.response]
+        assert design.differences is not None and self.family.link_name is not None
+        self.ranks = RankSums(
+            design.differences.T @ self.start.basis,
+            response.values,
+            design.subject_weights,
+            response.kind,
+            self.family.link_name,
+            self.runner.n_jobs,
+        )
+
+    def sums(self, params: Floats, by_unit: bool, observed: bool) -> Sums:
+        if self.ranks is not None:
+            pairs = self.problem.census.rows
+            self.runner.advance(0, pairs)
+            sums = self.ranks.sums(params, by_unit, observed)
+            self.runner.advance(pairs)
+            return sums
+        if self.correlated is not None:
+            return self.correlated.sums(params, self.family, by_unit)
+        return self.direct.sums(params, self.family, by_unit, observed)
+
+    def solver(self) -> Solver:
+        return Solver(
+            self.options.maxiter,
+            self.options.ctol,
+            self.start.metric if self.family.has_unit_free_eta else None,
+            self.family.is_linear,
+            self.options.observed_bread,
+        )
+
+    def solve(self, start: Floats, by_unit: bool, near: bool) -> Solution:
+        solution = self.solver().solve(self.sums, start, by_unit, near)
+        self.path += solution.path[bool(self.path) :]
+        return solution
+
+    def warm_start(self) -> Floats | None:
+        """The fit to a sample of the pairs, which saves most of the full passes."""
+        thinning = self.start.thinning
+        if thinning == 1 or self.ranks is not None:
+            return None
+
+        def sums(params: Floats, by_unit: bool, observed: bool) -> Sums:
+            return self.direct.sums(params, self.family, False, observed, thinning)
+
+        solver = replace(self.solver(), maxiter=15, ctol=1e-3, eta_metric=None)
+        with suppress(InvalidStartError):
+            solution = solver.solve(sums, self.start.params, False)
+            if solution.converged and not self.diverging(solution, 1e-4).size:
+                return solution.params
+        return None
+
+    def first_solution(self, by_unit: bool) -> Solution:
+        given = self.options.start_params
+        if given is not None:
+            with suppress(InvalidStartError):
+                return self.solve(
+                    np.linalg.solve(self.start.basis, given), by_unit, False
+                )
+            raise ValueError(
+                "At start_params some mean is outside the family's range. Give other "
+                "values, or leave start_params out."
+            )
+        warm = self.warm_start()
+        if warm is not None:
+            with suppress(InvalidStartError):
+                return self.solve(warm, by_unit, True)
+        exact = self.family.is_linear and bool(self.start.params.any())
+        for start in candidates(self.start, self.direct):
+            with suppress(InvalidStartError):
+                return self.solve(start, by_unit, exact)
+        raise ValueError(
+            "No starting values were found at which every mean is in the family's "
+            "range and every variance positive. Use a link that keeps the means in "
+            "range (log, logit) or another variance, or pass start_params."
+        )
+
+    def update_nuisances(self, params: Floats) -> float:
+        """Estimate the working variance and correlation; say how far they moved."""
+        # The variance is held once a correlation is fitted: together they can feed
+        # on each other's misfit and run away.
+        if self.correlated is None:
+            tiles = partial(self.direct.map_tiles, params)
+            variance, moved = self.variance.update(self.family, tiles)
+            self.family = replace(self.family, variance=variance)
+            return moved
+        return self.correlated.update(params, self.family)
+
+    def alternate(self, solution: Solution) -> Solution:
+        """Update the nuisances and the root in turn, until both settle."""
+        for _ in range(self.options.maxiter):
+            if not solution.converged:
+                return solution
+            settled = self.update_nuisances(solution.params) < 100 * self.options.ctol
+            solution = self.solve(solution.params, settled, not self.family.is_linear)
+            if settled:
+                return solution
+        return replace(solution, converged=False)
+
+    def information_at_start(self) -> Floats:
+        problem = self.problem
+        mean = np.array([problem.census.mean])
+        eta = np.zeros(1) if problem.is_antisymmetric else self.family.link(mean)
+        return self.start.metric * self.family.rows(eta, mean, False)[1][0]
+
+    def diverging(self, solution: Solution, vanished: float = _VANISHED) -> Floats:
+        """(p, k) directions in which the information is gone: separation."""
+        sums = solution.point.sums
+        if not self.family.has_unit_free_eta:
+            return np.zeros((len(sums.score), 0))
+        root = whitener(self.information_at_start() * sums.weight)
+        values, vectors = np.linalg.eigh(root.T @ sums.bread @ root)
+        return root @ vectors[:, values < vanished]
+
+    def unit_sums(self, params: Floats, units: UnitSums) -> tuple[UnitSums, Any]:
+        """The sums of the units that count, and which units those are."""
+        problem = self.problem
+        listed = problem.active_units
+        if problem.propensity is not None:
+            by_subject = units.score
+            if problem.groups is not None:
+                self.direct.groups = None
+                ungrouped = self.sums(params, True, False).units
+                self.direct.groups = problem.groups
+                assert ungrouped is not None
+                by_subject = ungrouped.score
+            units = account_for(problem.propensity, by_subject, units)
+            listed = (
+                np.bincount(problem.propensity.units, minlength=len(units.score)) > 0
+            )
+        if not listed.all():
+            units = replace(units, score=units.score[listed], bread=units.bread[listed])
+        return replace(units, cells=units.cells or problem.census.rows), listed
+
+    def estimate(self, solution: Solution) -> Estimate:
+        problem, census = self.problem, self.problem.census
+        params, sums = solution.params, solution.point.sums
+        lost = np.zeros((len(params), 0))
+        if not solution.converged:
+            lost = self.diverging(solution)
+        elif not self.family.compiled and self.family.variance.name == "binomial":
+            # statsmodels' links round their tails to 0 and 1, so the score can too.
+            lost = self.diverging(solution, 1e-13)
+        if sums.units is None:
+            sums = self.sums(params, True, False)
+        assert sums.units is not None
+        units, listed = self.unit_sums(params, sums.units)
+        # Stand-in information where there is none, so that the rest can be inverted.
+        stand_in = (
+            self.information_at_start() @ lost * sums.weight if lost.size else lost
+        )
+        sums = replace(sums, units=units, bread=sums.bread + stand_in @ stand_in.T)
+        mean_weight = census.weight / census.rows
+        scale = 1.0
+        if not self.variance.unit_scale:
+            scale = (
+                self.pearson(params, sums)
+                / mean_weight
+                / max(census.rows - len(params), 1)
+            )
+        naive = (
+            scale
+            * mean_weight
+            / (self.correlated.bread_factor if self.correlated else 1)
+        )
+        basis = self.start.basis
+        try:
+            n_units = int(problem.active_units.sum())
+            sandwich, influence = pair_sandwich(sums, basis, naive, n_units)
+        except np.linalg.LinAlgError:
+            raise ValueError(
+                "The fit broke down: the information matrix is singular at the last "
+                "estimates. Check for separation and for extreme values, try "
+                "start_params, or use a link that keeps the means in range."
+            ) from None
+        if lost.size:
+            sandwich.diverging = np.linalg.qr(
+                np.linalg.solve(sandwich.basis, basis @ lost)
+            )[0]
+        return Estimate(
+            basis @ params,
+            sandwich,
+            influence,
+            listed,
+            self.family,
+            scale,
+            self.variance.params(self.family, scale),
+            solution.converged and not lost.size,
+            [basis @ point for point in self.path],
+            solution.point.distance,
+            "direct" if self.ranks is None else "interpolate",
+        )
+
+    def pearson(self, params: Floats, sums: Sums) -> float:
+        """The weighted sum of squared Pearson residuals."""
+        if self.correlated is None and self.family.variance.name != "binomial":
+            return sums.pearson
+        return sum(self.direct.map_tiles(params, self.family.pearson))
+
+    def run(self) -> Estimate:
+        adapts = self.variance.adapts
+        solution = self.first_solution(by_unit=not adapts)
+        if adapts:
+            solution = self.alternate(solution)
+        estimate = self.estimate(solution)
+        if not self.options.exchangeable or not estimate.converged:
+            return estimate
+        self.correlated = ExchangeableSums(
+            self.direct, is_directed(self.direct), self.problem.is_antisymmetric
+        )
+        return replace(
+            self.estimate(self.alternate(solution)),
+            correlations=self.correlated.correlations,
+            independence=estimate,
+        )
+
+
+def fit(
+    problem: Problem,
+    link: Any,
+    variance: FixedVariance,
+    options: Options,
+    runner: Runner,
+) -> Estimate:
+    family = MeanVariance(link, variance.start)
+    n, p = problem.design.rows.n_subjects, len(problem.names)
+    check_bytes(
+        8.0 * len(problem.active_units) * p * (p + 3),
+        f"The sums for {n:,} subjects and {p:,} parameters",
+        "Use fewer parameters or subjects",
+    )
+    obstacle = _obstacle(problem, family, variance.adapts or options.exchangeable)
+    if options.method == "interpolate" and obstacle:
+        raise ValueError(
+            f"method='interpolate' cannot fit this model: {obstacle}. Use "
+            "method='auto' or 'direct'."
+        )
+    worthwhile = options.method == "auto" and n >= _INTERPOLATE_FROM
+    if not obstacle and (worthwhile or options.method == "interpolate"):
+        with suppress(InterpolationError):
+            attempt = _Fit(problem, family, variance, options, runner)
+            attempt.interpolate()
+            return attempt.run()
+    check_pairs(problem.design.rows.size)
+    return _Fit(problem, family, variance, options, runner).run()

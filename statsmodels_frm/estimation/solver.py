@@ -1,0 +1,146 @@
+"""Newton's method with step halving, on anything that gives Sums."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._typing import Floats
+from ..engine.sums import Sums
+from .covariance import whitener
+
+# (params, by_unit, observed) -> Sums
+Evaluate = Callable[[Floats, bool, bool], Sums]
+
+_HALVINGS = 60
+# Closer than this, in residual standard deviations, the observed bread is trusted.
+_NEAR = 0.1
+
+
+class InvalidStartError(ValueError):
+    pass
+
+
+@dataclass
+class Point:
+    """The sums at some parameters, and Newton's step from there."""
+
+    params: Floats
+    sums: Sums
+    step: Floats | None  # None if the bread is not positive definite
+    observed: bool
+
+    @property
+    def decrement(self) -> float:
+        """The step's squared length in the metric of the bread."""
+        return np.inf if self.step is None else float(self.step @ self.sums.score)
+
+    @property
+    def distance(self) -> float:
+        """How far the step moves the means, in residual standard deviations."""
+        # A step within the rounding of eta counts as none, as in a perfect fit.
+        reach = np.abs(self.params) @ np.sqrt(np.abs(np.diag(self.sums.bread)))
+        if self.decrement <= (4e-15 * reach) ** 2:
+            return 0.0
+        return float(np.sqrt(self.decrement / max(self.sums.pearson, 1e-300)))
+
+
+@dataclass
+class Solution:
+    params: Floats
+    point: Point  # the last one evaluated
+    converged: bool
+    path: list[Floats]
+
+
+@dataclass
+class Solver:
+    """Finds a root of the score.
+
+    It stops when a step would move the fitted means by less than `ctol` residual
+    standard deviations, which no change of units affects.
+    """
+
+    maxiter: int
+    ctol: float
+    # X'X per unit weight, where eta has no units. Under separation the means settle
+    # while eta runs on, so eta must settle too.
+    eta_metric: Floats | None = None
+    linear: bool = False  # one step is exact
+    final_observed: bool = False  # the bread wanted in the pass by unit
+    _evaluate: Evaluate = field(init=False, repr=False)
+
+    def _point(self, params: Floats, by_unit: bool, near: bool) -> Point | None:
+        """None if some mean is outside the family's range."""
+        observed = self.final_observed if by_unit else near
+        sums = self._evaluate(params, by_unit, observed)
+        if sums.invalid or not np.isfinite([*sums.score, sums.pearson]).all():
+            return None
+        try:
+            root = whitener(sums.bread)
+        except np.linalg.LinAlgError:
+            if observed:
+                return self._point(params, False, False)
+            return Point(params, sums, None, observed)
+        return Point(params, sums, root @ (sums.score @ root), observed)
+
+    def _has_settled(self, point: Point) -> bool:
+        if point.step is None or point.distance > self.ctol:
+            return False
+        if self.eta_metric is None:
+            return True
+        moved, size = (v @ self.eta_metric @ v for v in (point.step, point.params))
+        return bool(moved <= max(100 * self.ctol, 1e-9) ** 2 * (1 + size))
+
+    def _advance(self, point: Point, by_unit: bool) -> Point | None:
+        """The next point: the step, halved until it does not overshoot."""
+        step, near = point.step, point.distance < _NEAR
+        if step is None:
+            return None
+        for _ in range(_HALVINGS):
+            trial = self._point(point.params + step, by_unit, near)
+            if trial is not None and trial.step is not None:
+                # The score is the gradient of a quasi-likelihood, which has risen if
+                # it still climbs along the step, or has only just turned.
+                before, after = step @ point.sums.score, step @ trial.sums.score
+                turned = after > -before / 2 and trial.decrement < point.decrement
+                if after >= 0 or turned or point.distance <= self.ctol:
+                    return trial
+            elif point.distance <= self.ctol:
+                return None  # the information has run out, as under separation
+            step, by_unit = step / 2, False
+        return None
+
+    def solve(
+        self, evaluate: Evaluate, start: Floats, by_unit: bool, near: bool = False
+    ) -> Solution:
+        """Solve from `start`, which is `near` the root or not. With `by_unit`, a
+        converged solution's last point holds the sums by unit."""
+        self._evaluate = evaluate
+        point = self._point(start, by_unit and self.linear and near, near)
+        if point is None:
+            raise InvalidStartError
+        path = [start]
+        rate = 1.0
+        while True:
+            settled = self._has_settled(point)
+            if settled and (point.sums.units is not None or not by_unit):
+                assert point.step is not None
+                return Solution(point.params + point.step, point, True, path)
+            if len(path) > self.maxiter + settled:
+                break
+            # The pass by unit is the dearest, and also checks convergence; so make
+            # it the next one once that is foreseen to be the last.
+            distance = min(point.distance, 1e100)
+            foreseen = 0 < rate * distance**2 < self.ctol / 30 and distance > self.ctol
+            following = self._advance(
+                point, by_unit and (settled or self.linear or foreseen)
+            )
+            if following is None:
+                break
+            rate = following.distance / max(distance**2, 1e-300)
+            point = following
+            path.append(point.params)
+        return Solution(point.params, point, False, path)

@@ -1,0 +1,94 @@
+"""Conditioning and starting values, from as few pairs as will do."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from .._typing import Floats
+from ..engine.design import Design
+from ..engine.direct import DirectSums
+from ..engine.family import MeanVariance
+from ..engine.runner import Runner
+from ..engine.sums import Sums
+from .conditioning import CollinearError, condition
+from .covariance import whitener
+from .problem import Problem
+
+# A warm start is fitted to about this many pairs, or one in 64 if that is more.
+_SAMPLE = 250_000
+
+
+@dataclass
+class Start:
+    basis: Floats
+    metric: Floats  # X'X per unit weight, in that basis
+    params: Floats  # the fit of a constant mean; for a linear model, of the response
+    thinning: int  # above 1 if a sample of the pairs gave these
+
+
+def _least_squares(sums: Sums) -> Floats:
+    root = whitener(sums.bread)
+    return root @ (sums.score @ root)
+
+
+def _differences_gram(design: Design, basis: Floats) -> Sums:
+    """X'X over all pairs is the subjects' scatter times their total weight."""
+    assert design.differences is not None
+    x = basis.T @ design.differences
+    w = design.subject_weights
+    w = np.ones(x.shape[1]) if w is None else w
+    x -= (x @ w / w.sum())[:, None]
+    pairs = (w.sum() ** 2 - w @ w) / 2
+    return Sums(np.zeros(len(x)), w.sum() * (x * w) @ x.T, 0.0, pairs)
+
+
+def _thinning(problem: Problem) -> int:
+    rows = problem.census.rows
+    sample = max(_SAMPLE, 2000 * len(problem.names))
+    # Odd, so as not to fall in step with a design of period two, four or eight.
+    return min(rows // sample, 64) | 1 if rows >= 4 * sample else 1
+
+
+def find_start(problem: Problem, family: MeanVariance, runner: Runner) -> Start:
+    design = problem.design
+    thinning = 1 if family.is_linear else _thinning(problem)
+    if design.differences is not None and design.has_all_pairs:
+        basis, sums = condition(partial(_differences_gram, design), problem.names)
+        return Start(basis, sums.bread / sums.weight, sums.score, thinning)
+    target = None
+    if not family.is_linear:
+        with np.errstate(all="ignore"):
+            target = float(family.link(np.array([problem.census.mean]))[0])
+        if problem.is_antisymmetric or not np.isfinite(target):
+            target = design.shift
+
+    def gram(basis: Floats) -> Sums:
+        return DirectSums(design, runner, basis).least_squares(target, thinning)
+
+    try:
+        basis, sums = condition(gram, problem.names)
+    except CollinearError:
+        if thinning == 1:
+            raise
+        thinning = 1  # the sample may have missed a rare level
+        basis, sums = condition(gram, problem.names)
+    return Start(basis, sums.bread / sums.weight, _least_squares(sums), thinning)
+
+
+def candidates(start: Start, direct: DirectSums) -> Iterator[Floats]:
+    """Starting values to try in turn, until one has every mean in range."""
+    yield start.params
+    # With an offset or no intercept, the constant mean may be out of reach. Then
+    # raise or lower all the means together.
+    ones = _least_squares(direct.least_squares(1.0)) - _least_squares(
+        direct.least_squares(0.0)
+    )
+    size = np.sqrt(start.params @ start.metric @ start.params) or 1.0
+    yield np.zeros_like(ones)
+    for multiple in 4.0 ** np.arange(-1, 6):
+        yield start.params + multiple * size * ones
+        yield start.params - multiple * size * ones

@@ -1,0 +1,207 @@
+"""A pair operator applied to subject-level expressions."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from patsy import Treatment
+from patsy.contrasts import code_contrast_matrix
+from scipy.spatial.distance import cdist
+
+from .._typing import Array, Floats, Ints
+from ..engine.design import Atom
+from ..pairs.operators import GAP_METRICS, OPERATORS, SYMMETRIC
+from .expression import Expression
+from .levels import (
+    as_numbers,
+    is_numeric,
+    level_codes,
+    observed_levels,
+    refuse_dates,
+    refuse_infinite,
+    unboxed,
+)
+
+_MOST_PAIR_LEVELS = 60
+
+
+def cell_levels(count: int) -> list[tuple[int, int]]:
+    """The two levels of each cell of pair(): within-level cells, then mixed ones."""
+    return [*((a, a) for a in range(count)), *combinations(range(count), 2)]
+
+
+def _paired_distances(
+    points: Floats, i: Ints, j: Ints, options: dict[str, Any]
+) -> Floats:
+    """scipy has no metric for given pairs; a tile has few distinct subjects on one
+    side of each pair, so go by those."""
+    often = np.bincount(np.concatenate([i, j]))
+    hub = np.where(often[i] >= often[j], i, j)
+    spoke = i + j - hub
+    order = np.argsort(hub, kind="stable")
+    out = np.empty(len(i))
+    for rows in np.split(order, np.flatnonzero(np.diff(hub[order])) + 1):
+        out[rows] = cdist(points[hub[rows[:1]]], points[spoke[rows]], **options)[0]
+    return out
+
+
+@dataclass
+class Call:
+    """Its operand, for some subjects, is (columns, subjects) numbers; or, if the
+    call `is_categorical`, each subject's level by number."""
+
+    operator: str
+    code: str
+    arguments: list[Expression]
+    options: dict[str, Any] = field(default_factory=dict)  # the metric and its own
+    # Learned from the subjects:
+    levels: list[Any] | None = None  # of a categorical argument
+    coding: Floats | None = None  # its dummies, one row a level
+    suffixes: list[str] = field(default_factory=lambda: [""])
+
+    @property
+    def symmetry(self) -> str | None:
+        known = OPERATORS.get(self.operator)
+        return known.symmetry if known else SYMMETRIC
+
+    @property
+    def is_categorical(self) -> bool:
+        return self.levels is not None and self.operator in ("pair", "left", "right")
+
+    @property
+    def is_compiled(self) -> bool:
+        if self.operator != "dist":
+            return True
+        return len(self.options) == 1 and self.options["metric"] in GAP_METRICS
+
+    @property
+    def categories(self) -> list[Any]:
+        """The values of a categorical call."""
+        levels = self.levels
+        assert levels is not None
+        if self.operator != "pair":
+            return levels
+        return [f"{levels[a]}|{levels[b]}" for a, b in cell_levels(len(levels))]
+
+    @property
+    def cells(self) -> Ints:
+        """For pair(): the number of the cell, by the two subjects' levels."""
+        count = len(self.levels or ())
+        table = np.zeros((count, count), np.int64)
+        a, b = np.array(cell_levels(count)).T
+        table[a, b] = table[b, a] = np.arange(len(a))
+        return table
+
+    def learn(self, values: list[Any]) -> None:
+        value, operator = values[0], self.operator
+        if operator == "dist":
+            self._learn_metric(np.vstack([as_numbers(v, self.code) for v in values]).T)
+        elif operator == "pair":
+            self._learn_cells(value)
+        elif operator == "pindex":
+            self._learn_order(value)
+        elif operator == "same":
+            if value.__class__ is np.ndarray and value.ndim > 1:
+                raise ValueError(f"{self.code} takes one column.")
+        elif is_numeric(value, bools=operator not in ("diff", "left", "right")):
+            if np.ndim(value) == 2:
+                self.suffixes = [f"[{k}]" for k in range(value.shape[1])]
+        else:
+            self._learn_dummies(value)
+
+    def _learn_metric(self, points: Floats) -> None:
+        options = self.options
+        # Left to itself, scipy would estimate these anew in each tile.
+        if options["metric"] in ("seuclidean", "se", "s"):
+            options.setdefault("V", points.var(axis=0, ddof=1))
+        if options["metric"] in ("mahalanobis", "mahal", "mah"):
+            options.setdefault("VI", np.linalg.pinv(np.atleast_2d(np.cov(points.T))))
+        if not self.is_compiled:
+            try:
+                cdist(points[:1], points[:1], **options)
+            except (TypeError, ValueError) as error:
+                raise ValueError(
+                    f"{self.code}: {error}. The metrics are those of scipy's cdist."
+                ) from None
+
+    def _learn_cells(self, value: Any) -> None:
+        self.levels = observed_levels(value, self.code)
+        if len(self.levels) > _MOST_PAIR_LEVELS:
+            raise ValueError(
+                f"{self.code} has {len(self.levels):,} levels, and so too many cells; "
+                f"the most is {_MOST_PAIR_LEVELS}. For a number use absdiff(), and for "
+                "many levels same()."
+            )
+        if len(set(self.categories)) < len(self.categories):
+            raise ValueError(
+                f"Cells of {self.code} would share a label. Rename levels."
+            )
+
+    def _learn_order(self, value: Any) -> None:
+        dtype = getattr(value, "dtype", None)
+        if getattr(dtype, "ordered", False):
+            self.levels = list(value.dtype.categories)
+        elif getattr(dtype, "kind", "O") not in "biufmM" or np.ndim(value) != 1:
+            raise ValueError(
+                f"{self.code} needs one column with an order: numbers, or a "
+                "pd.Categorical(..., categories=[lowest, ...], ordered=True)."
+            )
+
+    def _learn_dummies(self, value: Any) -> None:
+        refuse_dates(value, self.code)
+        if self.operator not in ("diff", "pairsum", "left", "right"):
+            raise ValueError(
+                f"{self.code} needs numbers, and its argument has levels. Use same() "
+                "or pair() for levels, or convert the column with pd.to_numeric."
+            )
+        self.levels = observed_levels(value, self.code)
+        if self.is_categorical:
+            return
+        if len(self.levels) < 2:
+            raise ValueError(f"{self.code} has one level only. Drop the term.")
+        contrast = getattr(value, "contrast", None)
+        coding = code_contrast_matrix(False, self.levels, contrast, default=Treatment)
+        self.coding, self.suffixes = coding.matrix, list(coding.column_suffixes)
+
+    def operand(self, values: list[Any], ids: pd.Index) -> Array:
+        value = values[0]
+        if self.levels is not None:
+            codes = level_codes(value, self.levels, self.code)
+            if self.is_categorical:
+                return codes
+            return codes[None] * 1.0 if self.coding is None else self.coding[codes].T
+        # Ranks keep apart the integers and dates that floats would merge.
+        exact = self.operator == "pindex" and value.dtype.kind != "f"
+        if exact or self.operator == "same":
+            return pd.factorize(unboxed(value), sort=exact)[0][None] * 1.0
+        numbers = np.vstack([as_numbers(v, self.code) for v in values])
+        refuse_infinite(numbers, self.code, ids)
+        return numbers
+
+    def atom(self, operand: Array, part: Any) -> Atom:
+        """`part` is a column's number, or a value for each of the `categories`."""
+        if self.operator == "pair":
+            return Atom("cell", operand, part[self.cells], name=self.code)
+        if self.operator == "dist":
+            return Atom("dist", operand, detail=self.options["metric"], name=self.code)
+        values = part[operand] if self.is_categorical else operand[part]
+        return Atom(self.operator, values, name=self.code)
+
+    def at(self, operand: Array, i: Ints, j: Ints) -> Any:
+        """The value for these pairs, for use in a larger expression."""
+        if self.is_categorical:
+            if self.operator == "pair":
+                codes = self.cells[operand[i], operand[j]]
+            else:
+                codes = operand[i if self.operator == "left" else j]
+            if all(isinstance(level, bool) for level in self.categories):
+                return np.array(self.categories)[codes]
+            return pd.Categorical.from_codes(codes, self.categories)
+        if not self.is_compiled:
+            return _paired_distances(operand.T, i, j, self.options)
+        columns = [self.atom(operand, k).at(i, j) for k in range(len(self.suffixes))]
+        return columns[0] if len(columns) == 1 else np.column_stack(columns)

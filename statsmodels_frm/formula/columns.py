@@ -1,0 +1,207 @@
+"""The user's table, as plain columns for some of its rows. It is never changed."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from .._messages import sample, suggestion
+from .._typing import Bools, Ints
+
+
+def _from_polars(column: Any) -> Any:
+    values = column.to_numpy()
+    if type(column.dtype).__name__ == "Enum":
+        levels = column.dtype.categories.to_list()
+        return pd.Categorical(values, levels, ordered=True)
+    return values
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    if isinstance(data, pd.DataFrame):
+        return data
+    if hasattr(data, "get_columns"):  # Polars, without the need for pyarrow
+        return pd.DataFrame({c.name: _from_polars(c) for c in data.get_columns()})
+    if hasattr(data, "to_pandas"):
+        return data.to_pandas()
+    if isinstance(data, Mapping) or getattr(getattr(data, "dtype", 0), "names", None):
+        return pd.DataFrame(dict(data) if isinstance(data, Mapping) else data)
+    raise TypeError(
+        "data must be a pandas or Polars DataFrame, or a dict of columns, not "
+        f"{type(data).__name__}."
+    )
+
+
+def plain(column: pd.Series) -> pd.Series:
+    """Nullable, Arrow and object columns as the numpy types that they stand for."""
+    dtype = column.dtype
+    if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
+        return column.array.__arrow_array__().to_pandas().set_axis(column.index)
+    if isinstance(dtype, np.dtype):
+        if dtype.kind != "O":
+            return column
+        kind = types.infer_dtype(column, skipna=True)
+        is_bool = kind == "boolean"
+        is_int = kind == "integer"
+        is_number = kind in ("floating", "mixed-integer-float", "decimal")
+    else:
+        is_bool = types.is_bool_dtype(dtype) and not isinstance(
+            dtype, pd.CategoricalDtype
+        )
+        is_int, is_number = types.is_integer_dtype(dtype), types.is_numeric_dtype(dtype)
+    if not (is_bool or is_int or is_number):
+        return column
+    if (is_bool or is_int) and not column.hasnans:
+        return column.astype(bool if is_bool else np.int64)
+    return pd.Series(
+        column.to_numpy(float, na_value=np.nan), column.index, name=column.name
+    )
+
+
+def is_missing(values: Any) -> Bools | None:
+    """Which rows hold a missing value; None, found quickly, if none does."""
+    dtype = getattr(values, "dtype", None)
+    if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
+        array = np.asarray(values)
+        if dtype.kind != "f" or not array.size or not np.isnan(array.max()):
+            return None
+    missing: Any = np.asarray(pd.isna(values))
+    missing = missing.any(axis=1) if missing.ndim == 2 else missing
+    return missing if missing.any() else None
+
+
+class Columns:
+    """Columns by name. Named index levels count, and so do attached arrays."""
+
+    def __init__(self, frame: pd.DataFrame) -> None:
+        self.frame = frame
+        self.rows: Ints | None = None  # positions in the frame; None for all
+        self.attached: dict[str, Any] = {}
+        self._cache: dict[str, Any] = {}
+
+    def __len__(self) -> int:
+        return len(self.frame if self.rows is None else self.rows)
+
+    def __contains__(self, name: object) -> bool:
+        frame = self.frame
+        return (
+            name in self.attached or name in frame.columns or name in frame.index.names
+        )
+
+    @property
+    def names(self) -> list[Any]:
+        return [*self.frame.columns, *filter(None, self.frame.index.names)]
+
+    @property
+    def positions(self) -> Ints:
+        return np.arange(len(self.frame)) if self.rows is None else self.rows
+
+    @property
+    def index(self) -> pd.Index:
+        return self.frame.index if self.rows is None else self.frame.index[self.rows]
+
+    def take(self, rows: Any) -> Columns:
+        """These of the current rows, given as positions or as a mask."""
+        out = self.everyone()
+        out.rows = self.positions[rows]
+        return out
+
+    def everyone(self) -> Columns:
+        """All the frame's rows again."""
+        out = Columns(self.frame)
+        out.attached = self.attached
+        return out
+
+    def subset(self, subset: Any) -> Columns:
+        """The rows that ``frame.loc[subset]`` would select."""
+        if subset is None:
+            return self
+        if hasattr(subset, "to_numpy") and not isinstance(
+            subset, (pd.Series, pd.Index)
+        ):
+            subset = subset.to_numpy()
+        try:
+            rows = pd.Series(self.positions, self.frame.index).loc[subset]
+            if not isinstance(rows, pd.Series):
+                raise KeyError(subset)
+        except (KeyError, IndexError, ValueError, pd.errors.IndexingError) as error:
+            raise ValueError(
+                f"subset must be a boolean mask or a list of index labels: {error}"
+            ) from None
+        if rows.duplicated().any():
+            raise ValueError(
+                f"subset names rows twice: {sample(rows.index[rows.duplicated()])}. "
+                "Copies of a subject are not independent; list each once."
+            )
+        return self.take(rows.to_numpy())
+
+    def attach(self, name: str, values: Any) -> None:
+        """Add a column from outside the frame: by label if it has the frame's
+        labels, else by position."""
+        index = self.frame.index
+        if isinstance(values, (pd.Series, pd.DataFrame)) and not values.index.equals(
+            index
+        ):
+            unique = values.index.is_unique and index.is_unique
+            if unique and index.isin(values.index).all():
+                values = values.reindex(index)
+            elif not isinstance(values.index, pd.RangeIndex):
+                raise ValueError(
+                    f"The index of {name} ({sample(values.index, 3)}) does not cover "
+                    f"the data's ({sample(index, 3)}). Give it the same labels, or "
+                    "pass .to_numpy() to match by position."
+                )
+        if np.ndim(values) == 0 or len(values) != len(index):
+            raise ValueError(
+                f"{name} must be a column's name, or have one value for each of the "
+                f"data's {len(index):,} rows; its shape is {np.shape(values)}."
+            )
+        if np.ndim(values) == 1:
+            values = pd.Series(values if hasattr(values, "dtype") else list(values))
+        self.attached[name] = values
+
+    def resolve(self, argument: str, value: Any) -> str:
+        """The name under which a column, given by name or as an array, is found."""
+        if not isinstance(value, str):
+            self.attach(f"{argument}=", value)
+            return f"{argument}="
+        if value not in self:
+            raise ValueError(
+                f"{argument}={value!r} is not a column of the data."
+                + suggestion(value, self.names)
+            )
+        return value
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._cache:
+            self._cache[name] = self._read(name)
+        return self._cache[name]
+
+    def _read(self, name: str) -> Any:
+        if name in self.attached:
+            values = self.attached[name]
+        elif name in self.frame.columns:
+            values = self.frame[name]
+            if values.ndim > 1:
+                raise ValueError(f"The data has several columns named {name!r}.")
+        elif name in self:
+            values = pd.Series(self.frame.index.get_level_values(name))
+        else:
+            raise ValueError(
+                f"The data has no column {name!r}.{suggestion(name, self.names)}"
+            )
+        if not isinstance(values, (pd.Series, pd.DataFrame)):
+            return (
+                np.asarray(values)
+                if self.rows is None
+                else np.asarray(values)[self.rows]
+            )
+        if self.rows is not None:
+            values = values.iloc[self.rows]
+        if not values.index.equals(pd.RangeIndex(len(values))):
+            values = values.reset_index(drop=True)
+        return plain(values) if values.ndim == 1 else values

@@ -1,0 +1,254 @@
+"""The Python code in a formula: its names, its stateful transforms, its value."""
+
+from __future__ import annotations
+
+import ast
+import builtins
+from collections.abc import Callable, Container, Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import lru_cache
+from types import CodeType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy.builtins
+
+from .._messages import suggestion
+from .columns import Columns
+from .levels import Coded
+
+OPERATOR_NAMES = (
+    *("pindex", "diff", "absdiff", "sqdiff", "pairsum", "pairprod", "pairmin"),
+    *("pairmax", "same", "pair", "dist", "left", "right"),
+)
+# Code that uses one of these has its own plan for missing values.
+_HANDLES_MISSING = {
+    "fillna",
+    "isna",
+    "isnull",
+    "notna",
+    "notnull",
+    "isnan",
+    "nan_to_num",
+}
+
+
+def log_exposure(values: Any) -> Any:
+    if np.any(np.asarray(values) <= 0):
+        raise ValueError("exposure must be positive; drop the other pairs with where=")
+    return np.log(values)
+
+
+BUILTINS: dict[str, Any] = {
+    **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
+    "C": Coded,
+    "np": np,
+    "_log_exposure": log_exposure,
+    "_and": np.logical_and,
+    "_or": np.logical_or,
+    "_not": np.logical_not,
+}
+
+
+class _Memorised(Exception):
+    """Ends an evaluation that was only to feed a stateful transform."""
+
+
+@lru_cache(maxsize=512)
+def _compiled(source: str) -> CodeType:
+    return compile(source, "<formula>", "eval")
+
+
+@dataclass
+class Expression:
+    """Code with its names looked up. It holds no frame and no subject's data."""
+
+    code: str  # as the user wrote it
+    source: str  # with the names below in place of columns, operators and transforms
+    variables: dict[str, str] = field(default_factory=dict)  # name -> column
+    constants: dict[str, Any] = field(default_factory=dict)  # the user's objects
+    transforms: dict[str, Any] = field(default_factory=dict)  # innermost first
+    handles_missing: bool = False
+
+    def _run(self, values: Mapping[str, Any], calls: Mapping[str, Any]) -> Any:
+        names = {**BUILTINS, **self.constants, **calls}
+        names.update((name, values[column]) for name, column in self.variables.items())
+        try:
+            # NaN and infinity are dealt with by name afterwards.
+            with np.errstate(all="ignore"):
+                return eval(_compiled(self.source), names)
+        except _Memorised:
+            raise
+        except Exception as error:
+            raise ValueError(
+                f"Could not evaluate {self.code}: {type(error).__name__}: {error}"
+            ) from error
+
+    def evaluate(self, values: Any) -> Any:
+        return self._run(values, {k: t.transform for k, t in self.transforms.items()})
+
+    def learn(self, chunks: Callable[[], Iterable[Any]]) -> None:
+        """Fit the stateful transforms anew, with one pass over `chunks` for each."""
+        calls: dict[str, Any] = {}
+        for name, old in self.transforms.items():
+            transform = self.transforms[name] = type(old)()
+
+            def memorise(*args: Any, _to: Any = transform, **kwargs: Any) -> None:
+                _to.memorize_chunk(*args, **kwargs)
+                raise _Memorised
+
+            for values in chunks():
+                try:
+                    self._run(values, dict.fromkeys(self.transforms, memorise) | calls)
+                except _Memorised:
+                    continue
+            try:
+                transform.memorize_finish()
+            except Exception as error:
+                raise ValueError(f"Could not evaluate {self.code}: {error}") from error
+            calls[name] = transform.transform
+
+
+def parse(code: str) -> ast.expr:
+    try:
+        return ast.parse(code.strip(), mode="eval").body
+    except SyntaxError as error:
+        raise ValueError(
+            f"{code!r} is not a valid expression ({error.msg}). Write a name with "
+            'spaces or signs in it as Q("the name").'
+        ) from None
+
+
+def called_name(node: ast.AST) -> str | None:
+    is_call = isinstance(node, ast.Call) and isinstance(node.func, ast.Name)
+    return node.func.id if is_call else None  # type: ignore[attr-defined]
+
+
+def _call(function: str, *args: ast.expr) -> ast.Call:
+    return ast.Call(ast.Name(function, ast.Load()), list(args), [])
+
+
+class Reader(ast.NodeTransformer):
+    """Makes an Expression on the rows of a table.
+
+    A name that is called is never a column, so a column may be named `diff`.
+    """
+
+    def __init__(self, code: str, columns: Columns, scope: Mapping[str, Any]) -> None:
+        self.out = Expression(code, "")
+        self.columns, self.scope = columns, scope
+        self.local: Container[str] = ()
+
+    def read(self, tree: ast.expr | None = None) -> Expression:
+        tree = tree or parse(self.out.code)
+        nodes = list(ast.walk(tree))
+        self.local = {n.arg for n in nodes if isinstance(n, ast.arg)} | {
+            n.id
+            for n in nodes
+            if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)
+        }
+        used = {getattr(n, "attr", None) or getattr(n, "id", None) for n in nodes}
+        self.out.handles_missing = bool(used & _HANDLES_MISSING)
+        self.out.source = ast.unparse(self.visit(tree))
+        return self.out
+
+    def variable(self, column: str) -> ast.Name:
+        name = f"_v{len(self.out.variables)}"
+        self.out.variables[name] = column
+        return ast.Name(name, ast.Load())
+
+    def is_column(self, name: str) -> bool:
+        """Also true of the user's own array with a value for each row, which must
+        lose the rows that the table loses."""
+        if name not in self.columns and name in self.scope:
+            value = self.scope[name]
+            kinds = (np.ndarray, pd.Series, pd.DataFrame, pd.Categorical, list)
+            if isinstance(value, kinds) and np.shape(value)[:1] == (
+                len(self.columns.frame),
+            ):
+                self.columns.attach(name, value)
+        return name in self.columns
+
+    def column(self, name: str) -> ast.expr | None:
+        return self.variable(name) if self.is_column(name) else None
+
+    def operator(self, node: ast.Call, name: str) -> ast.expr:
+        raise ValueError(
+            f"{ast.unparse(node)}: the pair operator {name}() needs a table with one "
+            "row a subject, and cannot stand inside another operator. In a pair "
+            "table, write the columns themselves."
+        )
+
+    def unknown(self, name: str, options: Iterable[Any]) -> ValueError:
+        return ValueError(
+            f"{name!r} in {self.out.code} is not a column of the data, a key of "
+            f"pairwise= or a known name.{suggestion(name, options)}"
+        )
+
+    def constant(self, name: str, called: bool = False) -> ast.Name:
+        if name in self.scope and (not called or callable(self.scope[name])):
+            self.out.constants[name] = self.scope[name]
+        elif name not in BUILTINS and not hasattr(builtins, name):
+            raise self.unknown(name, OPERATOR_NAMES if called else self.known_names())
+        return ast.Name(name, ast.Load())
+
+    def known_names(self) -> list[Any]:
+        return self.columns.names
+
+    def visit_Name(self, node: ast.Name) -> ast.expr:
+        if node.id in self.local:
+            return node
+        return self.column(node.id) or self.constant(node.id)
+
+    def function(self, node: ast.expr) -> Any:
+        """The object that a dotted name stands for, if it is one."""
+        if isinstance(node, ast.Attribute):
+            return getattr(self.function(node.value), node.attr, None)
+        name = getattr(node, "id", "")
+        return self.out.constants.get(name, BUILTINS.get(name))
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        name = called_name(node)
+        if name in OPERATOR_NAMES:
+            return self.operator(node, name)
+        if (
+            name == "Q"
+            and len(node.args) == 1
+            and isinstance(node.args[0], ast.Constant)
+        ):
+            quoted = str(node.args[0].value)
+            if (found := self.column(quoted)) is None:
+                raise self.unknown(quoted, self.known_names())
+            return found
+        if name is None:
+            node.func = self.visit(node.func)
+        elif name not in self.local:
+            self.constant(name, called=True)
+        node.args = [self.visit(argument) for argument in node.args]
+        node.keywords = [self.visit(keyword) for keyword in node.keywords]
+        kind = getattr(self.function(node.func), "__patsy_stateful_transform__", None)
+        if kind is not None:
+            self.out.constants.pop(name or "", None)
+            node.func = ast.Name(f"_t{len(self.out.transforms)}", ast.Load())
+            self.out.transforms[node.func.id] = kind()
+        return node
+
+    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
+        function = "_and" if isinstance(node.op, ast.And) else "_or"
+        out, *rest = map(self.visit, node.values)
+        for value in rest:
+            out = _call(function, out, value)
+        return out
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        # same() gives 0 and 1, on which & and | would be errors.
+        if isinstance(node.op, (ast.BitAnd, ast.BitOr)):
+            function = "_and" if isinstance(node.op, ast.BitAnd) else "_or"
+            return _call(function, self.visit(node.left), self.visit(node.right))
+        return self.generic_visit(node)
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        if isinstance(node.op, (ast.Invert, ast.Not)):
+            return _call("_not", self.visit(node.operand))
+        return self.generic_visit(node)

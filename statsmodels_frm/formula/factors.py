@@ -1,0 +1,144 @@
+"""A factor of a formula: a number or a level for each pair."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from ..pairs.operators import SYMMETRIC
+from .calls import Call
+from .columns import Columns
+from .expression import Expression, Reader, called_name, parse
+
+
+@dataclass
+class Factor:
+    """Its expression's variables are columns of a pair table; or, from a subject
+    table, operator calls (by their code) and matrices."""
+
+    name: str
+    expression: Expression
+    calls: dict[str, Call] = field(default_factory=dict)
+    # The one variable that it is, perhaps within C(); the kernel can make those.
+    whole: str | None = None
+    boxed: bool = False
+    # Learned from the pairs:
+    levels: list[Any] | None = None
+    suffixes: list[str] = field(default_factory=lambda: [""])
+
+    @property
+    def call(self) -> Call | None:
+        """The call that it is, if the kernel can make it."""
+        call = self.calls.get(self.whole or "")
+        if (
+            call is None
+            or not call.is_compiled
+            or (self.boxed and not call.is_categorical)
+        ):
+            return None
+        return call
+
+    @property
+    def matrices(self) -> list[str]:
+        return [v for v in self.expression.variables.values() if v not in self.calls]
+
+    @property
+    def is_matrix(self) -> bool:
+        return self.whole is not None and not self.calls and not self.boxed
+
+    @property
+    def needs_tile(self) -> bool:
+        return self.call is None and not self.is_matrix
+
+    def symmetry(self, directed: bool) -> str | None:
+        """How it changes on a swap, where that follows from its form alone."""
+        if self.call is not None:
+            return self.call.symmetry
+        if directed and self.matrices:
+            return None
+        even = all(call.symmetry == SYMMETRIC for call in self.calls.values())
+        return SYMMETRIC if even else None
+
+
+class _PairReader(Reader):
+    """Reads code on pairs of subjects, where columns stand only inside operators."""
+
+    def __init__(
+        self,
+        code: str,
+        columns: Columns,
+        scope: Mapping[str, Any],
+        matrices: Collection[str],
+        calls: dict[str, Call],
+    ) -> None:
+        super().__init__(code, columns, scope)
+        self.matrices, self.shared = matrices, calls
+        self.calls: dict[str, Call] = {}
+
+    def known_names(self) -> list[Any]:
+        return [*self.matrices, *self.columns.names]
+
+    def column(self, name: str) -> ast.expr | None:
+        if name in self.matrices:
+            return self.variable(name)
+        if self.is_column(name):
+            raise ValueError(
+                f"{name!r} has one value a subject, and the model needs one for each "
+                f"pair. Put it in an operator: diff({name}) or absdiff({name}) for a "
+                f"number, pair({name}) or same({name}) for levels, pindex({name}) for "
+                "a response. If the data has one row a pair, pass pairs=(left, right)."
+            )
+        return None
+
+    def argument(self, node: ast.expr) -> Expression:
+        code = ast.unparse(node)
+        for part in ast.walk(node):
+            name = getattr(part, "id", "")
+            if name in self.matrices and name not in self.columns:
+                raise ValueError(
+                    f"{name!r} in {self.out.code} already has one value a pair. Use it "
+                    "without an operator."
+                )
+        return Reader(code, self.columns, self.scope).read(node)
+
+    def operator(self, node: ast.Call, name: str) -> ast.expr:
+        code = ast.unparse(node)
+        if not node.args or (name != "dist" and (len(node.args) > 1 or node.keywords)):
+            raise ValueError(f"{code}: {name}() takes one subject-level expression.")
+        if code not in self.shared:
+            call = Call(name, code, [self.argument(a) for a in node.args])
+            if name == "dist":
+                call.options["metric"] = "euclidean"
+                for keyword in node.keywords:
+                    value = self.argument(keyword.value).evaluate(self.columns)
+                    call.options[str(keyword.arg)] = value
+            self.shared[code] = call
+        self.calls[code] = self.shared[code]
+        return self.variable(code)
+
+
+def read_pair_factor(
+    code: str,
+    columns: Columns,
+    scope: Mapping[str, Any],
+    matrices: Collection[str],
+    calls: dict[str, Call],
+) -> Factor:
+    """A factor on a subject table. Factors share equal calls through `calls`."""
+    reader = _PairReader(code, columns, scope, matrices, calls)
+    expression = reader.read()
+    if not expression.variables:
+        raise ValueError(
+            f"{code} uses no pair operator and no key of pairwise=, so it has no value "
+            "for each pair. Pass a matrix as pairwise={'name': matrix}."
+        )
+    tree = parse(expression.source)
+    while called_name(tree) == "I" and len(getattr(tree, "args", ())) == 1:
+        tree = tree.args[0]  # type: ignore[attr-defined]
+    boxed = called_name(tree) == "C" and bool(getattr(tree, "args", ()))
+    if boxed:
+        tree = tree.args[0]  # type: ignore[attr-defined]
+    whole = expression.variables.get(getattr(tree, "id", ""))
+    return Factor(code, expression, reader.calls, whole, boxed)

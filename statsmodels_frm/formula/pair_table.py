@@ -1,0 +1,247 @@
+"""Pair data from a table with one row a pair, or from arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._messages import sample
+from .._typing import Floats
+from ..engine.census import Census
+from ..engine.design import Atom, Design
+from ..estimation.problem import Problem
+from ..pairs.ids import number_pairs
+from ..pairs.rows import RowList, subjects_for
+from .assembly import Assembly, RowAssembly, as_condition
+from .columns import Columns, as_frame
+from .data import PairData, Request
+from .expression import Expression, Reader
+from .factors import Factor
+from .levels import (
+    as_numbers,
+    is_numeric,
+    observed_levels,
+    refuse_dates,
+    refuse_infinite,
+)
+from .screening import Screen
+from .subject_table import too_few_subjects
+from .terms import Spec, code_terms, read_formula
+from .units import BinaryFit, as_groups, checked_weights, groups_by_id, with_mean_one
+
+
+class _Builder:
+    """What a formula's table and arrays share: rows, ids, weights and groups."""
+
+    def __init__(self, request: Request, frame: pd.DataFrame) -> None:
+        self.request = request
+        self.screen = Screen(request.missing, "pair")
+        self.columns = columns = Columns(frame)
+        pairs = request.pairs
+        if isinstance(pairs, (np.ndarray, pd.DataFrame)) and np.shape(pairs)[1:] == (
+            2,
+        ):
+            pairs = [column for _, column in pd.DataFrame(pairs).items()]
+        if isinstance(pairs, str) or not hasattr(pairs, "__len__") or len(pairs) != 2:
+            raise ValueError(
+                "pairs= must be two columns of ids, by name or as arrays: "
+                "pairs=('exporter', 'importer')."
+            )
+        self.sides = [
+            columns.resolve(f"pairs[{k}]", side) for k, side in enumerate(pairs)
+        ]
+        self.binary_fit = BinaryFit.of(request.weights, None)
+        self.weights = None
+        if request.weights is not None and self.binary_fit is None:
+            self.weights = columns.resolve("weights", request.weights)
+        self.offsets = {}
+        for argument, template in (("offset", "{}"), ("exposure", "_log_exposure({})")):
+            value = getattr(request, argument)
+            if value is not None:
+                if (
+                    not isinstance(value, str)
+                    or value in columns
+                    or value.isidentifier()
+                ):
+                    value = f"Q({columns.resolve(argument, value)!r})"
+                expression = self.read(template.format(value))
+                expression.code = f"the {argument}"
+                self.offsets[argument] = Factor(expression.code, expression)
+
+    def read(self, code: str) -> Expression:
+        return Reader(code, self.columns, self.request.scope).read()
+
+    def evaluate(self, factors: Mapping[str, Factor]) -> dict[str, Any]:
+        """Choose the rows, and give each factor's value on them."""
+        request, screen, where = self.request, self.screen, self.request.where
+        if where is not None and not isinstance(where, str):
+            where = f"Q({self.columns.resolve('where', where)!r})"
+        condition = None if where is None else self.read(where)
+        columns = self.columns.subset(request.subset)
+        if condition is not None:
+            columns, (value,) = screen.evaluate(columns, [condition])
+            columns = columns.take(as_condition(value, condition.code))
+        if not len(columns):
+            raise too_few_subjects(0, screen)
+        columns = screen.complete_rows(
+            columns, [*self.sides, *filter(None, [self.weights])]
+        )
+        if self.weights is not None:
+            zero = checked_weights(columns[self.weights], columns.index) == 0
+            if zero.any():
+                screen.record(int(zero.sum()), "pair", "zero weight")
+                columns = columns.take(~zero)
+        expressions = [factor.expression for factor in factors.values()]
+        self.columns, values = screen.evaluate(columns, expressions)
+        for name, value in zip(factors, values, strict=True):
+            if is_numeric(value):
+                refuse_infinite(as_numbers(value, name), name, self.columns.index)
+        return dict(zip(factors, values, strict=True))
+
+    def row_weights(self, rows: RowList, ids: pd.Index) -> Floats | None:
+        if self.binary_fit is not None:
+            weights = self.binary_fit.for_subjects(ids)
+            if (absent := ~np.isfinite(weights)).any():
+                raise ValueError(
+                    f"The model in weights= gives no weight for {sample(ids[absent])}. "
+                    "It must have one row for each subject, indexed by id."
+                )
+            return with_mean_one(weights[rows.left] * weights[rows.right])
+        if self.weights is None:
+            return None
+        return with_mean_one(as_numbers(self.columns[self.weights], "weights")[0])
+
+    def rows(self, assembly: Assembly) -> tuple[RowList, pd.Index]:
+        left, right, ids = number_pairs(*(self.columns[side] for side in self.sides))
+        if len(ids) < 3:
+            raise too_few_subjects(len(ids), self.screen)
+        rows = RowList(left, right, len(ids), self.request.directed)
+        weights = self.row_weights(rows, ids)
+        if weights is not None:
+            assembly.weights.append(assembly.append(Atom("row", weights)))
+        return rows, ids
+
+    def finish(
+        self, design: Design, ids: pd.Index, names: list[str], spec: Spec | None
+    ) -> PairData:
+        response, size = design.atoms[design.response], design.rows.size
+        y = response.values
+        mean = (
+            design.atoms[design.weights[0]].values @ y / size
+            if design.weights
+            else y.mean()
+        )
+        census = Census(size, size, mean, y.min(), y.max(), np.ones(len(ids), bool))
+        problem = Problem(design, names, census)
+        unit_ids, groups = ids, self.request.groups
+        if groups is not None:
+            problem.groups, unit_ids = as_groups(groups_by_id(groups, ids))
+        if self.binary_fit is not None:
+            problem.propensity, unit_ids = self.binary_fit.propensity(
+                ids, unit_ids, groups
+            )
+        return PairData(
+            problem, response.name, spec, self.columns, ids, unit_ids, self.screen
+        )
+
+
+def _check_one_number(name: str, value: Any) -> None:
+    if len(as_numbers(value, name)) > 1:
+        raise ValueError(
+            f"{name} must be one number for each pair. For a proportion of trials, "
+            "give the proportion, with weights=; for several responses, see FRM."
+        )
+
+
+def from_pair_table(request: Request) -> PairData:
+    if request.pairwise is not None:
+        raise ValueError(
+            "pairwise= is for a table with one row a subject, and pairs= for one with "
+            "one row a pair. Pass only one of them."
+        )
+    builder = _Builder(request, as_frame(request.data))
+    formula = read_formula(request.formula)
+    factors = {code: Factor(code, builder.read(code)) for code in formula.factors}
+    response = Factor(formula.response, builder.read(formula.response))
+    offsets = {factor.name: factor for factor in builder.offsets.values()}
+    values = builder.evaluate({response.name: response, **factors, **offsets})
+    for name in (response.name, *offsets):
+        _check_one_number(name, values[name])
+    for name, factor in factors.items():
+        value = values[name]
+        refuse_dates(value, name)
+        if not is_numeric(value):
+            factor.levels = observed_levels(value, name)
+        elif np.ndim(value) == 2 and value.shape[1] > 1:
+            factor.suffixes = [f"[{k}]" for k in range(value.shape[1])]
+    contrasts = {name: getattr(values[name], "contrast", None) for name in factors}
+    spec = code_terms(request.formula, formula.terms, factors | offsets, contrasts)
+    spec.offsets = {
+        argument: factor.name for argument, factor in builder.offsets.items()
+    }
+    spec.pairs, spec.directed = (builder.sides[0], builder.sides[1]), request.directed
+    assembly = RowAssembly(values)
+    rows, ids = builder.rows(assembly)
+    design = assembly.design(rows, assembly.add(response), spec)
+    return builder.finish(design, ids, spec.names, spec)
+
+
+def _array_names(exog: Any, frame: pd.DataFrame) -> list[str]:
+    if isinstance(exog, pd.DataFrame) or getattr(exog, "name", None) is not None:
+        names = list(map(str, frame.columns))
+        if len(set(names)) < len(names):
+            raise ValueError(f"Columns of exog share a name: {sample(names, 20)}.")
+        return names
+    names = []
+    for _, column in frame.items():
+        constant = "const" not in names and column.min() == column.max() != 0
+        names.append("const" if constant else f"x{1 + len(names) - ('const' in names)}")
+    return names
+
+
+def from_arrays(endog: Any, exog: Any, request: Request) -> PairData:
+    """`request` has no formula and no data."""
+    if isinstance(endog, pd.DataFrame) and endog.shape[1] == 1:
+        endog = endog.iloc[:, 0]
+    elif np.shape(endog)[1:] == (1,):
+        endog = np.ravel(endog)
+    if exog is None:
+        exog = np.ones(np.shape(endog)[:1])
+    if np.ndim(endog) != 1 or np.ndim(exog) not in (1, 2) or len(exog) != len(endog):
+        raise ValueError(
+            "endog must have one value, and exog one row, for each pair; their shapes "
+            f"are {np.shape(endog)} and {np.shape(exog)}. For matrices and subject "
+            "tables, use UGEE.from_formula."
+        )
+    frame = pd.DataFrame(exog, copy=False)
+    names = _array_names(exog, frame)
+    frame = frame.set_axis(names, axis=1)
+    if isinstance(endog, pd.Series) and not isinstance(exog, (pd.Series, pd.DataFrame)):
+        frame.index = endog.index
+    if request.pairs is None:
+        n = subjects_for(len(frame))
+        if n is None or request.directed:
+            raise ValueError(
+                "Without pairs=, the rows must be all n (n - 1) / 2 undirected pairs "
+                f"in scipy's condensed order; there are {len(frame):,}. Pass pairs=(i, "
+                "j)."
+            )
+        request.pairs = np.triu_indices(n, 1)
+    builder = _Builder(request, frame)
+    builder.columns.resolve("endog", endog)
+    factors = {
+        name: Factor(name, Expression(name, "_v0", {"_v0": name}))
+        for name in ["endog=", *names]
+    }
+    factors.update((factor.name, factor) for factor in builder.offsets.values())
+    values = builder.evaluate({name.rstrip("="): f for name, f in factors.items()})
+    assembly = RowAssembly(dict(zip(factors, values.values(), strict=True)))
+    rows, ids = builder.rows(assembly)
+    design = assembly.design(rows, assembly.add(factors["endog="]), None)
+    design.atoms[design.response].name = str(getattr(endog, "name", None) or "y")
+    design.columns = [(assembly.add(factors[name]),) for name in names]
+    design.offsets = tuple(assembly.add(f) for f in builder.offsets.values())
+    return builder.finish(design, ids, names, None)

@@ -1,0 +1,365 @@
+"""Pair data from a table with one row a subject."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._messages import count, sample, warn
+from .._typing import Floats, Ints
+from ..engine.census import Census, map_pairs, take_census
+from ..engine.design import Atom, Design
+from ..estimation.problem import Problem
+from ..pairs.operators import ANTISYMMETRIC, COMPLEMENTARY, SYMMETRIC
+from ..pairs.rows import Grid
+from ..pairs.sources import as_source
+from .assembly import GridAssembly, Subjects
+from .calls import Call
+from .columns import Columns, as_frame
+from .data import PairData, Request
+from .factors import Factor, read_pair_factor
+from .learning import learn_form, learn_levels, no_pairs
+from .levels import as_numbers, is_numeric
+from .screening import Screen
+from .selection import read_where
+from .symmetry import check_no_intercept_needed, check_terms, find_symmetry
+from .terms import Spec, code_terms, read_formula
+from .units import BinaryFit, as_groups, checked_weights, with_mean_one
+
+
+def evaluate_calls(
+    calls: Mapping[str, Call], columns: Columns, screen: Screen, learn: bool
+) -> tuple[Columns, dict[str, Any]]:
+    """The subjects with no missing value, and each call's operand for them."""
+    arguments = [argument for call in calls.values() for argument in call.arguments]
+    columns, flat = screen.evaluate(columns, arguments, learn)
+    values, operands, ids = iter(flat), {}, columns.index
+    for code, call in calls.items():
+        own = [next(values) for _ in call.arguments]
+        if learn:
+            call.learn(own)
+        operands[code] = call.operand(own, ids)
+    return columns, operands
+
+
+def too_few_subjects(n: int, screen: Screen) -> ValueError:
+    return ValueError(
+        f"Too few subjects: the fit has {n}, and standard errors need at least 3 (and "
+        "many more to be reliable). " + " ".join(screen.notes())
+    )
+
+
+class _Builder:
+    """The steps from a request to pair data, in the order of `build`."""
+
+    def __init__(self, request: Request) -> None:
+        self.request = request
+        self.screen = Screen(request.missing, "subject")
+        self.columns = Columns(as_frame(request.data))
+        if not isinstance(request.pairwise or {}, Mapping):
+            raise ValueError("pairwise= must be a dict, such as {'bc': matrix}.")
+        self.pairwise = dict(request.pairwise or {})
+        self.calls: dict[str, Call] = {}
+        self.formula = read_formula(request.formula)
+        self.response = self.read(self.formula.response)
+        self.factors = {code: self.read(code) for code in self.formula.factors}
+        self.offsets: dict[str, str] = {}
+        self.read_offset("offset", request.offset, "{}")
+        self.read_offset("exposure", request.exposure, "_log_exposure({})")
+        self.selection = read_where(request.where, self.read)
+        self.weights: Floats | None = None
+
+    def read(self, code: str) -> Factor:
+        return read_pair_factor(
+            code, self.columns, self.request.scope, self.pairwise, self.calls
+        )
+
+    def read_offset(self, argument: str, value: Any, template: str) -> None:
+        if value is None:
+            return
+        if not isinstance(value, str):
+            if np.ndim(value) == 1 and len(value) == len(self.columns) != 3:
+                raise ValueError(
+                    f"{argument} has one value a subject, and needs one for each pair. "
+                    f"Pass a matrix, or an expression such as {argument}='pairsum(t)'."
+                )
+            self.pairwise[f"{argument}="] = value
+            value = f"{argument}="
+        if value in self.pairwise or value in self.columns:
+            value = f"Q({value!r})"
+        factor = self.read(template.format(value))
+        factor.name = factor.expression.code = f"the {argument}"
+        self.factors[factor.name] = factor
+        self.offsets[argument] = factor.name
+
+    def choose_subjects(self) -> None:
+        """Keep those in the subset, in every matrix, and with nothing missing."""
+        request, screen, everyone = self.request, self.screen, self.columns
+        index = everyone.frame.index
+        self.binary_fit = BinaryFit.of(request.weights, index)
+        weights = request.weights
+        if self.binary_fit is not None:
+            weights = self.binary_fit.for_subjects(index)
+        self.named = {
+            argument: everyone.resolve(argument, value)
+            for argument, value in (("groups", request.groups), ("weights", weights))
+            if value is not None
+        }
+        columns = everyone.subset(request.subset)
+        everything = [self.response, *self.factors.values(), *self.selection.factors]
+        names = dict.fromkeys(name for factor in everything for name in factor.matrices)
+        self.sources = [as_source(name, self.pairwise[name]) for name in names]
+        self.places = {}
+        for source in self.sources:
+            places = self.places[source.name] = source.positions(
+                index, columns.positions
+            )
+            if (absent := places[columns.positions] < 0).any():
+                screen.record(int(absent.sum()), "subject", f"not in {source.name}")
+                columns = columns.take(~absent)
+            if source.ids is not None:
+                extra = source.size - int((places >= 0).sum())
+                screen.record(extra, "subject", f"only in {source.name}")
+        if request.groups is None and (ids := columns.index).has_duplicates:
+            warn(
+                "Duplicate ids in the data's index: "
+                f"{sample(ids[ids.duplicated()].unique())}. Each row is taken for an "
+                "independent subject. If that is right, use reset_index(); for "
+                "repeated measures, pass groups=."
+            )
+        columns = screen.complete_rows(columns, self.named.values())
+        if "weights" in self.named:
+            zero = checked_weights(columns[self.named["weights"]], columns.index) == 0
+            screen.record(int(zero.sum()), "subject", "zero weight")
+            columns = columns.take(~zero)
+        if len(columns) >= 3:
+            columns, self.operands = evaluate_calls(self.calls, columns, screen, True)
+        if len(columns) < 3:
+            raise too_few_subjects(len(columns), screen)
+        self.columns = columns
+
+    def arrange(self) -> None:
+        """Sort subjects by where's blocks, then as the first matrix is stored."""
+        keys = [self.places[s.name][self.columns.positions] for s in self.sources[:1]]
+        blocks = [self.operands[str(f.whole)][0] for f in self.selection.same]
+        order = np.lexsort(keys + blocks) if keys or blocks else np.zeros(0, int)
+        if (np.diff(order) != 1).any():
+            self.columns = self.columns.take(order)
+            self.operands = {c: v[..., order] for c, v in self.operands.items()}
+        directed = self.request.directed
+        self.grid = Grid.complete(len(self.columns), directed)
+        if blocks:
+            changes = (np.diff(np.array(blocks)[:, order]) != 0).any(axis=0)
+            self.grid = Grid.within(np.cumsum([False, *changes]), directed)
+        matrices = {}
+        for source in self.sources:
+            places = self.places[source.name][self.columns.positions]
+            layout = source.layout(places, self.columns.index, directed)
+            matrices[source.name] = Atom(
+                "matrix", source.values, None, layout, places, source.size, source.name
+            )
+        self.subjects = Subjects(self.operands, matrices)
+        if "weights" in self.named:
+            weights = as_numbers(self.columns[self.named["weights"]], "weights")
+            self.weights = with_mean_one(weights[0])
+
+    def assembly(self, condition: Factor | None) -> GridAssembly:
+        assembly = GridAssembly(self.subjects, condition)
+        for factor in self.selection.unlike:
+            unlike = Atom("unlike", self.operands[str(factor.whole)][0])
+            assembly.weights.append(assembly.append(unlike))
+        if self.weights is not None:
+            assembly.weights.append(assembly.append(Atom("pairprod", self.weights)))
+        return assembly
+
+    def pairs(self, use_condition: bool = True) -> Iterator[tuple[Ints, Ints]]:
+        """Tiles of the pairs that where= keeps and that no matrix lacks."""
+        assembly = self.assembly(self.selection.rest if use_condition else None)
+        design = assembly.design(self.grid, 0, None)
+        design.masked = True
+        return map_pairs(design, lambda tile: (tile.left, tile.right))
+
+    def learn_forms(self) -> None:
+        subjects, size = self.subjects, self.grid.size
+        if size == 0:
+            raise no_pairs()
+        if (condition := self.selection.rest) is not None:
+            learn_form(subjects, condition, lambda: self.pairs(False), size)
+            self.check_condition(condition)
+        self.samples = {
+            name: learn_form(subjects, factor, self.pairs, size)
+            for name, factor in self.factors.items()
+        }
+        response, call = self.response, self.response.call
+        value = learn_form(subjects, response, self.pairs, size)
+        has_levels = call is not None and call.is_categorical
+        if len(response.suffixes) > 1 or has_levels:
+            raise ValueError(
+                f"The response {response.name} must be one number for each pair. For "
+                "several at once, see FRM."
+            )
+        if value is not None:
+            as_numbers(value, f"The response {response.name}")
+
+    def check_condition(self, condition: Factor) -> None:
+        if self.request.directed or condition.symmetry(False) == SYMMETRIC:
+            return
+
+        def holds(i: Ints, j: Ints) -> Floats:
+            return 1.0 * self.subjects.holds(condition, i, j)
+
+        if find_symmetry(holds, lambda: self.pairs(False)) != SYMMETRIC:
+            raise ValueError(
+                f"where={condition.name!r} changes when the two subjects swap places. "
+                "Make it symmetric, or pass directed=True."
+            )
+
+    def is_categorical(self, name: str) -> bool:
+        call, value = self.factors[name].call, self.samples[name]
+        if call is not None:
+            return call.is_categorical
+        return value is not None and not is_numeric(
+            value, name in self.offsets.values()
+        )
+
+    def count_pairs(self) -> Census:
+        assembly = self.assembly(self.selection.rest)
+        response = assembly.add(self.response)
+        for name, factor in self.factors.items():
+            if factor.needs_tile:
+                parts = (
+                    [None] if self.is_categorical(name) else range(len(factor.suffixes))
+                )
+                for part in parts:
+                    assembly.add(factor, part)
+        design = assembly.design(self.grid, response, None)
+        census = take_census(design)
+        uncertain = [a.name for a in design.atoms if a.kind == "matrix"]
+        uncertain += [f.name for f, _ in assembly.tiles.slots]
+        self.screen.refuse_or_record(census.missing, "pair", " or ".join(uncertain), "")
+        if census.rows == 0:
+            raise no_pairs()
+        if census.infinite:
+            raise self.infinite_error(design, census.infinite[0])
+        if census.missing and assembly.tiles.slots:
+            self.warn_of_new_nans(census)
+        self.screen.record(int((~census.active).sum()), "subject", "in no pair")
+        return census
+
+    def warn_of_new_nans(self, census: Census) -> None:
+        lost = sum(len(i) for i, _ in self.pairs()) - census.rows
+        if lost:
+            names = [
+                f.name for f in (self.response, *self.factors.values()) if f.needs_tile
+            ]
+            warn(
+                f"{' or '.join(names)} is NaN for {count(lost, 'pair')}, as after the "
+                "log of a negative number. They are left out."
+            )
+
+    def infinite_error(self, design: Design, number: int) -> ValueError:
+        alone = replace(design, response=number)
+        for i, j in self.pairs():
+            if (found := np.flatnonzero(np.isinf(alone.at(i, j).endog))).size:
+                break
+        ids = self.columns.index[[i[found[0]], j[found[0]]]]
+        return ValueError(
+            f"{design.atoms[number].name} is infinite for some pairs, such as "
+            f"({sample(ids)}). Mend these values, set them to NaN, or leave the pairs "
+            "out with where=."
+        )
+
+    def response_symmetry(self) -> str | None:
+        response, directed = self.response, self.request.directed
+
+        def value(i: Ints, j: Ints) -> Floats:
+            return as_numbers(self.subjects.value(response, i, j), response.name)[0]
+
+        symmetry = response.symmetry(directed)
+        if symmetry is None and not response.is_matrix:
+            symmetry = find_symmetry(value, self.pairs)
+        if symmetry is None and not directed:
+            raise ValueError(
+                f"The response {response.name} is neither symmetric nor antisymmetric "
+                "in the two subjects, so the result would depend on the order of the "
+                "rows. Use an operator such as pindex() or absdiff(), or directed=True."
+            )
+        return symmetry
+
+    def code(self, census: Census, symmetry: str | None) -> Spec:
+        directed, terms = self.request.directed, self.formula.terms
+        n = len(self.columns)
+        has_all = census.rows == n * (n - 1) // (2 - directed)
+        contrasts = {}
+        for name, factor in self.factors.items():
+            if self.is_categorical(name):
+                value = self.samples[name]
+                learn_levels(self.subjects, factor, value, self.pairs, has_all)
+                contrasts[name] = getattr(value, "contrast", None)
+        centre = None
+        if symmetry in (ANTISYMMETRIC, COMPLEMENTARY):
+            centre = self.request.centre(symmetry)
+            if centre is None and not directed:
+                raise ValueError(
+                    f"The response {self.response.name} is reversed when the subjects "
+                    "swap places, and this family's link or variance is not symmetric, "
+                    "so the result would depend on the order of the rows. Use Binomial "
+                    "with a logit or probit link for pindex(), Gaussian for diff(), or "
+                    "directed=True."
+                )
+        self.drops_intercept = (
+            centre is not None
+            and () in terms
+            and not (directed and self.formula.writes_intercept)
+        )
+        if self.drops_intercept:
+            terms = tuple(filter(None, terms))
+        spec = code_terms(self.request.formula, terms, self.factors, contrasts)
+        spec.offsets, spec.directed = self.offsets, directed
+        spec.shift = centre if centre is not None and () not in terms else 0.0
+        return spec
+
+    def build(self) -> PairData:
+        self.choose_subjects()
+        self.arrange()
+        self.learn_forms()
+        census = self.count_pairs()
+        if census.active.sum() < 3:
+            raise too_few_subjects(census.active.sum(), self.screen)
+        symmetry = self.response_symmetry()
+        spec = self.code(census, symmetry)
+        assembly = self.assembly(self.selection.rest)
+        design = assembly.design(self.grid, assembly.add(self.response), spec)
+        design.masked = census.rows < self.grid.size
+        if not self.request.directed:
+            check_terms(spec, design, self.response.name, str(symmetry), self.pairs)
+        elif self.drops_intercept:
+            check_no_intercept_needed(design, self.pairs)
+        problem = Problem(design, spec.names, census, symmetry)
+        ids = unit_ids = self.columns.index
+        by_id = None
+        if "groups" in self.named:
+            problem.groups, unit_ids = as_groups(self.columns[self.named["groups"]])
+            everyone = self.columns.everyone()
+            by_id = pd.Series(everyone[self.named["groups"]].array, everyone.index)
+        if self.binary_fit is not None:
+            problem.propensity, unit_ids = self.binary_fit.propensity(
+                ids, unit_ids, by_id
+            )
+        return PairData(
+            problem,
+            self.formula.response,
+            spec,
+            self.columns,
+            ids,
+            unit_ids,
+            self.screen,
+        )
+
+
+def from_subject_table(request: Request) -> PairData:
+    return _Builder(request).build()

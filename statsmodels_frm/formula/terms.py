@@ -1,0 +1,132 @@
+"""From a formula to terms, and from terms to columns. patsy makes both choices."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+import patsy
+
+from .factors import Factor
+
+# A factor's name, and its column's number or a value for each of its levels.
+Part = tuple[str, Any]
+
+
+class Formula(NamedTuple):
+    response: str
+    terms: tuple[tuple[str, ...], ...]  # each a product of factors; () the intercept
+    writes_intercept: bool
+
+    @property
+    def factors(self) -> list[str]:
+        return list(dict.fromkeys(code for term in self.terms for code in term))
+
+
+@dataclass
+class Spec:
+    """What a formula has learned from the data: enough to make the columns of new
+    pairs. It holds no subject's data."""
+
+    formula: str
+    factors: dict[str, Factor]  # of the right-hand side, with the offsets
+    names: list[str]
+    columns: list[tuple[Part, ...]]
+    terms: dict[str, list[int]]
+    offsets: dict[str, str] = field(default_factory=dict)  # argument -> factor
+    shift: float = 0.0
+    pairs: tuple[str, str] | None = None  # a pair table's id columns
+    directed: bool = False
+
+
+@lru_cache(maxsize=128)
+def read_formula(formula: str) -> Formula:
+    try:
+        parsed = patsy.ModelDesc.from_formula(formula)
+    except patsy.PatsyError as error:
+        raise ValueError(f"The formula cannot be read: {error}") from None
+    left = parsed.lhs_termlist
+    if len(left) != 1 or len(left[0].factors) != 1:
+        raise ValueError(
+            f"The formula {formula!r} needs one response to the left of ~. Wrap "
+            "arithmetic in I(); for several responses at once, see FRM."
+        )
+    terms = tuple(tuple(f.code for f in term.factors) for term in parsed.rhs_termlist)
+    outside = formula.partition("~")[2]
+    while (stripped := re.sub(r"\([^()]*\)", "", outside)) != outside:
+        outside = stripped
+    writes_intercept = "1" in map(str.strip, outside.split("+"))
+    return Formula(left[0].factors[0].code, terms, writes_intercept)
+
+
+class _StandIn:
+    """Shows patsy one row of a factor: all that it needs to choose the coding."""
+
+    origin = None
+
+    def __init__(self, factor: Factor, contrast: Any) -> None:
+        self.factor, self.contrast = factor, contrast
+
+    def name(self) -> str:
+        return self.factor.name
+
+    def memorize_passes_needed(self, state: Any, environment: Any) -> int:
+        return 0
+
+    def eval(self, state: Any, data: Any) -> Any:
+        levels = self.factor.levels
+        if levels is None:
+            return np.zeros((1, len(self.factor.suffixes)))
+        return patsy.builtins.C(levels[:1], self.contrast, levels)
+
+
+def code_terms(
+    text: str,
+    terms: Sequence[tuple[str, ...]],
+    factors: Mapping[str, Factor],
+    contrasts: Mapping[str, Any],
+) -> Spec:
+    stand_ins = {n: _StandIn(f, contrasts.get(n)) for n, f in factors.items()}
+    for name in {name for term in terms for name in term}:
+        levels = factors[name].levels
+        if levels is not None and len(levels) < 2:
+            raise ValueError(
+                f"{name} has one level only among the pairs in use. Drop the term."
+            )
+    listed = [patsy.Term([stand_ins[name] for name in term]) for term in terms]
+    try:
+        (info,) = patsy.design_matrix_builders(
+            [listed], lambda: iter([{}]), patsy.EvalEnvironment([])
+        )
+    except patsy.PatsyError as error:
+        raise ValueError(f"The terms of {text!r} cannot be coded: {error}") from None
+    spec = Spec(text, dict(factors), [], [], {})
+    for term, subterms in info.term_codings.items():
+        first = len(spec.names)
+        for subterm in subterms:
+            choices = []
+            for stand_in in subterm.factors:
+                name, coding = stand_in.name(), subterm.contrast_matrices.get(stand_in)
+                suffixes = coding.column_suffixes if coding else factors[name].suffixes
+                choices.append(
+                    [
+                        (name + suffix, (name, coding.matrix[:, k] if coding else k))
+                        for k, suffix in enumerate(suffixes)
+                    ]
+                )
+            # As in patsy, the first factor varies fastest.
+            for chosen in product(*reversed(choices)):
+                spec.names.append(":".join(c[0] for c in chosen[::-1]) or "Intercept")
+                spec.columns.append(tuple(c[1] for c in chosen[::-1]))
+        spec.terms[term.name()] = list(range(first, len(spec.names)))
+    if not spec.names:
+        raise ValueError(
+            f"{text!r} has no parameters. An antisymmetric response such as pindex(y) "
+            "has no intercept, so it needs a term such as diff(x)."
+        )
+    return spec

@@ -1,0 +1,134 @@
+"""The arguments ``groups=`` and ``weights=``."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod.families import Binomial
+
+from .._messages import sample
+from .._typing import Floats
+from ..estimation.propensity import Propensity
+from ..pairs.ids import locate, sorted_if_possible, type_hint
+from ..pairs.rows import Units
+from .levels import as_numbers, refuse_infinite
+
+
+def checked_weights(values: Any, index: pd.Index) -> Floats:
+    weights = as_numbers(values, "weights")
+    refuse_infinite(weights, "weights", index)
+    if len(weights) > 1:
+        raise ValueError("weights must be one column.")
+    if (negative := weights[0] < 0).any():
+        raise ValueError(
+            f"weights is negative for {sample(index[negative])}. Weights must be "
+            "positive, or zero to leave a row out."
+        )
+    if not weights.any():
+        raise ValueError("weights is zero for every row, so nothing is left to fit.")
+    return weights[0]
+
+
+def with_mean_one(weights: Floats) -> Floats:
+    weights = weights / weights.max()
+    return weights / weights.mean()
+
+
+def as_groups(labels: Any) -> tuple[Units, pd.Index]:
+    """The units that these labels, one for each subject, define; and their ids."""
+    labels = pd.Index(labels, tupleize_cols=False)
+    ids = sorted_if_possible(labels.unique())
+    return Units(ids.get_indexer(labels), len(ids)), ids
+
+
+def groups_by_id(groups: Any, ids: pd.Index) -> pd.Series:
+    """The group of each of these subjects of a pair table."""
+    if isinstance(groups, str):
+        raise ValueError(
+            "For a pair table, groups= maps each subject's id to its group: pass a "
+            "dict or a Series indexed by id, not a column's name."
+        )
+    if not isinstance(groups, pd.Series):
+        groups = pd.Series(dict(groups) if isinstance(groups, Mapping) else groups)
+        if isinstance(groups.index, pd.RangeIndex) and len(groups) > 2 * len(ids):
+            raise ValueError(
+                f"groups has {len(groups):,} values for {len(ids):,} subjects. It maps "
+                "subjects, not rows, to groups: pass a dict or a Series indexed by id."
+            )
+    places = locate(ids, groups.index, "groups=")
+    labels = groups.iloc[places]
+    if (absent := (places < 0) | labels.isna().to_numpy()).any():
+        raise ValueError(
+            f"groups= gives no group for {sample(ids[absent])}. Give every subject one."
+            + type_hint(ids[absent], groups.index)
+        )
+    return labels
+
+
+@dataclass
+class BinaryFit:
+    """A fitted model of treatment or of staying in the study, given as ``weights=``."""
+
+    weights: pd.Series  # 1 / P(the subject's own class), by id
+    scores: Floats
+    information: Floats
+
+    @classmethod
+    def of(cls, results: Any, ids: pd.Index | None) -> BinaryFit | None:
+        """None unless `results` is a fitted model. `ids` serve if it has none."""
+        if not (hasattr(results, "model") and hasattr(results, "cov_params")):
+            return None
+        model = results.model
+        if not _is_plain_binary(model):
+            raise ValueError(
+                "A fitted model in weights= must be an unweighted Logit, Probit or "
+                "Binomial GLM of a 0/1 outcome, with its data. Otherwise pass the "
+                "weights themselves."
+            )
+        params, own = np.asarray(results.params), np.asarray(model.endog)
+        labels = model.data.row_labels
+        if labels is None:
+            if ids is None or len(ids) != len(own):
+                raise ValueError(
+                    f"The model in weights= has {len(own):,} rows and no labels, so it "
+                    "cannot be matched to the subjects. Fit it to a DataFrame indexed "
+                    "by their ids."
+                )
+            labels = ids
+        chance = np.asarray(results.predict())
+        with np.errstate(divide="ignore"):
+            weights = pd.Series(1 / np.where(own == 1, chance, 1 - chance), labels)
+        return cls(weights, model.score_obs(params), -model.hessian(params))
+
+    def for_subjects(self, ids: pd.Index) -> Floats:
+        """The weights of these subjects; NaN for any that the model lacks."""
+        places = locate(ids, self.weights.index, "the model in weights=")
+        return np.where(places < 0, np.nan, self.weights.to_numpy()[places])
+
+    def propensity(
+        self, ids: pd.Index, unit_ids: pd.Index, groups: Any
+    ) -> tuple[Propensity, pd.Index]:
+        """Also the units' ids, followed by those that only this model has."""
+        labels = self.weights.index
+        if groups is not None:
+            labels = pd.Index(groups_by_id(groups, labels), tupleize_cols=False)
+        unit_ids = unit_ids.append(labels[~labels.isin(unit_ids)].unique())
+        rows = self.weights.index.get_indexer(ids)
+        units = unit_ids.get_indexer(labels)
+        return Propensity(self.scores, self.information, rows, units), unit_ids
+
+
+def _is_plain_binary(model: Any) -> bool:
+    from statsmodels.discrete.discrete_model import Logit, Probit
+    from statsmodels.genmod.generalized_linear_model import GLM
+
+    if type(model) is GLM and isinstance(model.family, Binomial):
+        if model.endog is None or np.any(model.iweights * model.n_trials != 1):
+            return False
+    elif not isinstance(model, (Logit, Probit)):
+        return False
+    return model.endog is not None and bool(np.isin(model.endog, (0, 1)).all())

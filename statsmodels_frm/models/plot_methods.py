@@ -1,0 +1,7 @@
+"""Plots of a fitted model."""
+
+from .pair_results import PairResults
+
+
+class PlotMethods(PairResults):
+    pass

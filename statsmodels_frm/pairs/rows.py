@@ -1,0 +1,125 @@
+"""Which pairs a model has, and which subjects form its independent units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._typing import Array, Bools, Ints
+
+
+@dataclass(eq=False)
+class Grid:
+    """All pairs within blocks of consecutive subjects; no pair is stored.
+
+    Subject i meets the subjects low[i] to high[i] - 1.
+    """
+
+    low: Ints
+    high: Ints
+    directed: bool = False
+
+    @classmethod
+    def complete(cls, n: int, directed: bool = False) -> Grid:
+        return cls(np.zeros(n, np.int64), np.full(n, n, np.int64), directed)
+
+    @classmethod
+    def within(cls, blocks: Ints, directed: bool = False) -> Grid:
+        """`blocks` gives each subject's block, and is sorted."""
+        low, high = (np.searchsorted(blocks, blocks, s) for s in ("left", "right"))
+        return cls(low, high, directed)
+
+    @property
+    def n_subjects(self) -> int:
+        return len(self.low)
+
+    @property
+    def is_complete(self) -> bool:
+        return bool(self.high[0] == self.n_subjects)
+
+    @cached_property
+    def degree(self) -> Ints:
+        return (self.high - self.low - 1) * (1 + self.directed)
+
+    @cached_property
+    def size(self) -> int:
+        return int(self.degree.sum()) // 2
+
+
+@dataclass(eq=False)
+class RowList:
+    """The pairs of a pair table, by the subjects' numbers."""
+
+    left: Array
+    right: Array
+    n_subjects: int
+    directed: bool = False  # as declared; see `has_both_directions`
+
+    @property
+    def size(self) -> int:
+        return len(self.left)
+
+    @cached_property
+    def keys(self) -> Ints:
+        return self.left.astype(np.int64) * self.n_subjects + self.right
+
+    @cached_property
+    def has_repeats(self) -> bool:
+        return len(np.unique(self.keys)) < self.size
+
+    @cached_property
+    def mates(self) -> Ints:
+        """For each row, a row with its subjects swapped; itself if there is none."""
+        order = np.argsort(self.keys)
+        reverse = self.right.astype(np.int64) * self.n_subjects + self.left
+        places = np.searchsorted(self.keys, reverse, sorter=order)
+        found = order[places.clip(max=self.size - 1)]
+        return np.where(self.keys[found] == reverse, found, np.arange(self.size))
+
+    @property
+    def has_both_directions(self) -> bool:
+        return bool((self.mates != np.arange(self.size)).any())
+
+
+@dataclass(eq=False)
+class Units:
+    """The independent units: groups of subjects, or the subjects themselves."""
+
+    codes: Array  # each subject's unit
+    count: int
+
+    def __post_init__(self) -> None:
+        self.codes = np.asarray(self.codes, np.int32)
+
+    @classmethod
+    def singletons(cls, n: int) -> Units:
+        return cls(np.arange(n), n)
+
+    @cached_property
+    def members(self) -> Ints:
+        """The subjects, unit by unit."""
+        return np.argsort(self.codes, kind="stable").astype(np.int64)
+
+    @cached_property
+    def bounds(self) -> Ints:
+        """Unit g is members[bounds[g]:bounds[g + 1]]."""
+        sizes = np.bincount(self.codes, minlength=self.count)
+        return np.concatenate([[0], np.cumsum(sizes)])
+
+    def any(self, flags: Bools) -> Bools:
+        """Which units have a flagged subject."""
+        return np.bincount(self.codes[flags], minlength=self.count) > 0
+
+
+def condensed_index(a: Ints, b: Ints, n: int) -> Ints:
+    """The place of the pair {a, b} in scipy's condensed order."""
+    low, high = np.minimum(a, b), np.maximum(a, b)
+    return low * (2 * n - low - 3) // 2 + high - 1
+
+
+def subjects_for(pairs: int) -> int | None:
+    """The n that has this many pairs, if there is one."""
+    n = round((1 + (1 + 8 * pairs) ** 0.5) / 2)
+    return n if n * (n - 1) // 2 == pairs else None
