@@ -23,6 +23,7 @@ from ..estimation.covariance import (
     Sandwich,
     UnitInfluence,
 )
+from .influence import Influence
 from .summary import summarise, summarise2
 from .tables import Summary, Summary2
 
@@ -148,6 +149,18 @@ class SandwichResults(LikelihoodModelResults):
         """
         values = self._sandwich.n_units * self._unit_influence().first_order
         return pd.DataFrame(values, self._unit_ids, self.model.exog_names)
+
+    def get_influence(self) -> Influence:
+        """How much each subject, or group, moves the estimates.
+
+        Returns
+        -------
+        Influence
+            With ``dfbeta``, ``dfbetas``, ``cooks_distance`` and ``summary_frame()``,
+            all by id.
+        """
+        moves, names = self._unit_influence().leave_out, self.model.exog_names
+        return Influence(moves, self._sandwich, self.cov_type, self._unit_ids, names)
 
     def efficiency_bound(self, pairs: str = "all") -> pd.DataFrame:
         """The semiparametric bound of Liu et al., on the scale of ``cov_params``.
