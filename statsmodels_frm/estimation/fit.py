@@ -22,10 +22,11 @@ from .problem import Estimate, Options, Problem
 from .propensity import account_for
 from .solver import InvalidStartError, Solution, Solver
 from .start import candidates, find_start
-from .variances import FixedVariance
+from .variances import FixedVariance, warn_of_drift
 
-# From this many subjects, interpolation is faster than visiting the pairs.
-_INTERPOLATE_FROM = 2000
+# From this many subjects, interpolation is faster than visiting the pairs; from
+# a tenth of it for a linear model, whose sums have a closed form.
+_INTERPOLATE_FROM = 5000
 # A direction's information, relative to that at a constant mean, when it diverges.
 _VANISHED = 1e-9
 
@@ -107,8 +108,11 @@ class _Fit:
             self.options.observed_bread,
         )
 
-    def solve(self, start: Floats, by_unit: bool, near: bool) -> Solution:
-        solution = self.solver().solve(self.sums, start, by_unit, near)
+    def solve(
+        self, start: Floats, by_unit: bool, near: bool, ctol: float = 0.0
+    ) -> Solution:
+        solver = replace(self.solver(), ctol=max(ctol, self.options.ctol))
+        solution = solver.solve(self.sums, start, by_unit, near)
         self.path += solution.path[bool(self.path) :]
         return solution
 
@@ -154,23 +158,37 @@ class _Fit:
         )
 
     def update_nuisances(self, params: Floats) -> float:
-        """Estimate the working variance and correlation; say how far they moved."""
-        # The variance is held once a correlation is fitted: together they can feed
-        # on each other's misfit and run away.
-        if self.correlated is None:
-            tiles = partial(self.direct.map_tiles, params)
-            variance, moved = self.variance.update(self.family, tiles)
-            self.family = replace(self.family, variance=variance)
-            return moved
-        return self.correlated.update(params, self.family)
+        """Estimate the working variance; say how far it moved."""
+        tiles = partial(self.direct.map_tiles, params)
+        variance, moved = self.variance.update(self.family, tiles)
+        self.family = replace(self.family, variance=variance)
+        return moved
+
+    def solve_correlated(self, start: Floats) -> Solution:
+        """The root with the correlation estimated at each step. The variance is
+        held: together they can feed on each other's misfit and run away."""
+        correlated = self.correlated
+        assert correlated is not None
+
+        def sums(params: Floats, by_unit: bool, observed: bool) -> Sums:
+            with np.errstate(all="ignore"):
+                correlated.update(params, self.family)
+            return self.sums(params, by_unit, observed)
+
+        solution = self.solver().solve_by_secants(sums, start)
+        self.path += solution.path[1:]
+        return solution
 
     def alternate(self, solution: Solution) -> Solution:
         """Update the nuisances and the root in turn, until both settle."""
+        # Until then a short Newton step needs no check, if no mean can leave its range.
+        safe = self.family.link_name in ("log", "logit") and self.correlated is None
         for _ in range(self.options.maxiter):
             if not solution.converged:
                 return solution
             settled = self.update_nuisances(solution.params) < 100 * self.options.ctol
-            solution = self.solve(solution.params, settled, not self.family.is_linear)
+            near, ctol = not self.family.is_linear, 1e-3 * (safe and not settled)
+            solution = self.solve(solution.params, settled, near, ctol)
             if settled:
                 return solution
         return replace(solution, converged=False)
@@ -277,17 +295,23 @@ class _Fit:
 
     def run(self) -> Estimate:
         adapts = self.variance.adapts
-        solution = self.first_solution(by_unit=not adapts)
+        solution = self.first_solution(by_unit=self.variance.flexible or not adapts)
+        watched = self.variance.flexible and solution.converged
+        first, start = self.estimate(solution) if watched else None, solution
         if adapts:
             solution = self.alternate(solution)
         estimate = self.estimate(solution)
+        if first is not None:
+            step, sums = solution.params - start.params, start.point.sums
+            moved = np.sqrt(step @ sums.bread @ step / max(sums.pearson, 1e-300))
+            warn_of_drift(self.problem.names, first, estimate, moved)
         if not self.options.exchangeable or not estimate.converged:
             return estimate
         self.correlated = ExchangeableSums(
             self.direct, is_directed(self.direct), self.problem.is_antisymmetric
         )
         return replace(
-            self.estimate(self.alternate(solution)),
+            self.estimate(self.solve_correlated(solution.params)),
             correlations=self.correlated.correlations,
             independence=estimate,
         )
@@ -313,7 +337,8 @@ def fit(
             f"method='interpolate' cannot fit this model: {obstacle}. Use "
             "method='auto' or 'direct'."
         )
-    worthwhile = options.method == "auto" and n >= _INTERPOLATE_FROM
+    least = _INTERPOLATE_FROM // 10 if family.is_linear else _INTERPOLATE_FROM
+    worthwhile = options.method == "auto" and n >= least
     if not obstacle and (worthwhile or options.method == "interpolate"):
         with suppress(InterpolationError):
             attempt = _Fit(problem, family, variance, options, runner)

@@ -8,6 +8,7 @@ sum (r^2 / V - 1) dlog V = 0, which is least squares of r^2 on V with weights
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,15 +16,21 @@ import numpy as np
 from scipy.interpolate import BSpline
 from statsmodels.genmod import families
 
-from .._messages import check_option
+from .._messages import check_option, sample, warn
 from .._typing import Floats
 from ..engine.family import Curve, MeanVariance, Variance
 from ..engine.job import Tile
+from .problem import Estimate
 
 # Applies a function to every tile at the current estimate; lists the results.
 MapTiles = Callable[[Callable[[Tile], Any]], list[Any]]
 
-_LARGEST_POWER = 10.0
+_LARGEST_POWER = 4.0
+# Above this power, the quasi-likelihood of a zero grows without bound as its mean
+# falls, so the zeros would drag the fit away.
+_LARGEST_POWER_WITH_ZEROS = 2.0
+# An estimate has drifted if it moved by both of these.
+_DRIFT_ERRORS, _DRIFT_RESIDUALS = 3.0, 0.2
 
 
 class FixedVariance:
@@ -31,6 +38,7 @@ class FixedVariance:
 
     adapts = False
     unit_scale = False
+    flexible = False  # whether it can bend to a wrong mean model
 
     def __init__(self, start: Variance, label: str) -> None:
         self.start = start
@@ -42,6 +50,23 @@ class FixedVariance:
 
     def params(self, family: MeanVariance, scale: float) -> dict[str, float]:
         return {} if self.unit_scale else {"tau2": scale}
+
+
+class _Secant:
+    """Lengthens or shortens the steps of an alternation in one parameter.
+
+    A step ignores that the coefficients will move in reply. The last two steps
+    show by how much they do.
+    """
+
+    def __init__(self) -> None:
+        self._last: tuple[float, float] | None = None
+
+    def __call__(self, value: float, step: float) -> float:
+        last, self._last = self._last, (value, step)
+        if last is None or (value - last[0]) * (last[1] - step) <= 0:
+            return step
+        return step * min((value - last[0]) / (last[1] - step), 5.0)
 
 
 def _negbin_moments(family: MeanVariance, tile: Tile) -> Floats:
@@ -56,10 +81,17 @@ class NegativeBinomialVariance(FixedVariance):
 
     adapts = unit_scale = True
 
+    def __init__(self) -> None:
+        super().__init__(Variance("negbin", 0.0), "negbin")
+        self._secant = _Secant()
+
     def update(self, family: MeanVariance, tiles: MapTiles) -> tuple[Variance, float]:
         excess, size, weight = np.sum(tiles(partial(_negbin_moments, family)), axis=0)
-        zeta = max(float(excess / size), 0.0)
-        moved = abs(zeta - family.variance.parameter) * np.sqrt(size / weight)
+        old = family.variance.parameter
+        step = float(excess / size) - old
+        # The first step, from 0, is on another scale than the rest.
+        zeta = max(old + (self._secant(old, step) if old else step), 0.0)
+        moved = max(abs(zeta - old), step) * np.sqrt(size / weight)
         return Variance("negbin", zeta), moved
 
     def params(self, family: MeanVariance, scale: float) -> dict[str, float]:
@@ -67,20 +99,27 @@ class NegativeBinomialVariance(FixedVariance):
 
 
 def _power_moments(family: MeanVariance, tile: Tile) -> Floats:
+    """Moments of log mu, plain and tilted by r^2 / V; then a count of zeros."""
     mu = family.mean(tile.eta)
     log_mu = np.log(mu)
     ratio = (tile.y - mu) ** 2 * np.exp(-family.variance.parameter * log_mu)
     powers = np.array([np.ones_like(mu), log_mu, log_mu**2])
-    return np.array([powers @ tile.weight, powers @ (tile.weight * ratio)])
+    plain, tilted = powers @ tile.weight, powers @ (tile.weight * ratio)
+    return np.array([*plain, *tilted, np.count_nonzero(tile.y <= 0)])
 
 
 class PowerVariance(FixedVariance):
     """tau2 mu^k."""
 
-    adapts = True
+    adapts = flexible = True
+
+    def __init__(self) -> None:
+        super().__init__(Variance("power", 1.0), "power")
+        self._secant = _Secant()
 
     def update(self, family: MeanVariance, tiles: MapTiles) -> tuple[Variance, float]:
-        plain, tilted = np.sum(tiles(partial(_power_moments, family)), axis=0)
+        sums = np.sum(tiles(partial(_power_moments, family)), axis=0)
+        plain, tilted, zeros = sums[:3], sums[3:6], sums[6]
         power = family.variance.parameter
         spread = plain[2] / plain[0] - (plain[1] / plain[0]) ** 2
         if spread < 1e-12 * (1 + plain[2] / plain[0]) or tilted[0] == 0:
@@ -89,8 +128,10 @@ class PowerVariance(FixedVariance):
         gap = tilted[1] / tilted[0] - plain[1] / plain[0]
         curvature = tilted[2] / tilted[0] - (tilted[1] / tilted[0]) ** 2
         reach = 1 / np.sqrt(spread)
-        step = np.clip(gap / max(curvature, spread / 100), -reach, reach)
-        new = float(np.clip(power + step, -_LARGEST_POWER, _LARGEST_POWER))
+        step = self._secant(power, gap / max(curvature, spread / 4))
+        step = np.clip(step, -reach, reach)
+        largest = _LARGEST_POWER_WITH_ZEROS if zeros else _LARGEST_POWER
+        new = float(np.clip(power + step, -_LARGEST_POWER, largest))
         return Variance("power", new), abs(new - power) / reach
 
     def params(self, family: MeanVariance, scale: float) -> dict[str, float]:
@@ -118,34 +159,45 @@ def _binned_squares(family: MeanVariance, grid: Curve, tile: Tile) -> Floats:
 
 
 class SmoothVariance(FixedVariance):
-    """exp of a penalised cubic spline in eta, fitted to the squared residuals."""
+    """The family's variance times exp of a penalised cubic spline in eta.
 
-    adapts = True
-    _NODES, _SPLINES, _PENALTY = 129, 10, 5.0
+    It is learned `_ROUNDS` times and then held. If the mean model is right, more
+    rounds change nothing that matters. If it is wrong they run away: a stretch that
+    fits badly gets a large variance, and so is fitted still worse.
+    """
+
+    adapts = flexible = True
+    _NODES, _SPLINES, _ROUNDS = 129, 10, 2
+    # Stiff enough that 30 subjects with sparse counts lose no precision.
+    _BEND, _SLOPE, _FLOOR = 200.0, 5.0, 1e-4
 
     def __init__(self, start: Variance, sample_size: float, centre: float | None):
         """`centre` is the eta about which an antisymmetric model must be even."""
         super().__init__(start, "auto")
         self._sample_size = sample_size
         self._centre = centre
-        knots = np.arange(-3.0, self._SPLINES + 1) / (self._SPLINES - 3)
-        places = np.linspace(0, 1, self._NODES)
-        self._splines = BSpline.design_matrix(places, knots, 3).toarray()
-        slopes, bends = (np.diff(np.eye(self._SPLINES), k, axis=0) for k in (1, 2))
-        self._penalty = self._PENALTY * bends.T @ bends + 0.01 * slopes.T @ slopes
+        self._rounds = 0
+        self._shown = np.zeros(0, np.intp)  # the nodes at some quantiles of eta
 
-    def _grid(self, tiles: MapTiles) -> Curve:
+    def _grid(self, family: MeanVariance, tiles: MapTiles) -> Curve:
+        """The family's own variance, over the range of eta."""
         ends = np.array(tiles(_eta_range))
         middle = (ends.min() + ends.max()) / 2 if self._centre is None else self._centre
-        half = 1.05 * np.abs(ends - middle).max()
-        if half <= 1e-9 * abs(middle):
-            half = abs(middle) or 1.0  # one mean only
-        step = 2 * half / (self._NODES - 1)
-        return Curve(middle - half, step, np.zeros(self._NODES))
+        half = max(np.abs(ends - middle).max(), 1e-6 * abs(middle)) or 1.0
+        eta = np.linspace(middle - half, middle + half, self._NODES)
+        with np.errstate(all="ignore"):
+            own = self.start(family.mean(eta), eta)
+        if not (own > 0).all():
+            own = np.ones_like(eta)
+        return Curve(eta[0], 2 * half / (self._NODES - 1), np.log(own))
 
     def _smooth(self, counts: Floats, squares: Floats) -> Floats:
         """A gamma regression with a log link, by damped Newton steps."""
-        splines, penalty = self._splines, self._penalty
+        knots = np.arange(-3.0, self._SPLINES + 1) / (self._SPLINES - 3)
+        places = np.linspace(0, 1, self._NODES)
+        splines = BSpline.design_matrix(places, knots, 3).toarray()
+        slopes, bends = (np.diff(np.eye(self._SPLINES), k, axis=0) for k in (1, 2))
+        penalty = self._BEND * bends.T @ bends + self._SLOPE * slopes.T @ slopes
 
         def loss(coef: Floats) -> float:
             log_v = splines @ coef
@@ -165,26 +217,56 @@ class SmoothVariance(FixedVariance):
         return splines @ coef
 
     def update(self, family: MeanVariance, tiles: MapTiles) -> tuple[Variance, float]:
-        grid = family.variance.curve or self._grid(tiles)
+        grid = self._grid(family, tiles)
         binned = np.sum(tiles(partial(_binned_squares, family, grid)), axis=0)
         if self._centre is not None:
             binned = binned + binned[:, ::-1]
         counts, squares = binned * (self._sample_size / binned[0].sum())
+        squares /= np.exp(grid.log_variance)
         level = squares.sum() / counts.sum()
         if level == 0:
             return family.variance, 0.0
         # The floor keeps a stretch of exact fits from taking all the weight.
-        log_v = self._smooth(counts, squares / level + 1e-10 * counts) + np.log(level)
-        moved = np.sqrt(counts @ (log_v - grid.log_variance) ** 2 / counts.sum())
-        return Variance("curve", curve=Curve(grid.first, grid.step, log_v)), moved
+        factor = self._smooth(counts, squares / level + self._FLOOR * counts)
+        curve = replace(grid, log_variance=grid.log_variance + factor + np.log(level))
+        shares = np.cumsum(counts) / counts.sum()
+        self._shown = np.searchsorted(shares, [0.05, 0.25, 0.5, 0.75, 0.95])
+        self._rounds += 1
+        return Variance("curve", curve=curve), float(self._rounds < self._ROUNDS)
 
     def params(self, family: MeanVariance, scale: float) -> dict[str, float]:
         curve = family.variance.curve
         if curve is None:
             return {}
-        at = np.linspace(3, self._NODES - 4, 5).round().astype(int)
-        means, values = family.mean(curve.nodes[at]), np.exp(curve.log_variance[at])
+        means = family.mean(curve.nodes[self._shown])
+        values = scale * np.exp(curve.log_variance[self._shown])
         return {f"V({mu:.4g})": v for mu, v in sorted(zip(means, values, strict=True))}
+
+
+def warn_of_drift(
+    names: list[str], first: Estimate, last: Estimate, moved: float
+) -> None:
+    """Warn if learning the variance moved the estimates further than chance would.
+
+    `moved` is the move of the fitted means, in residual standard deviations.
+    """
+    if not last.converged or moved < _DRIFT_RESIDUALS:
+        return
+    errors = np.sqrt(np.diag(first.sandwich.cov("robust")).clip(min=0))
+    far = np.flatnonzero(np.abs(last.params - first.params) > _DRIFT_ERRORS * errors)
+    if far.size:
+        warn(
+            f"Estimating the working variance moved {sample(names[k] for k in far)} by "
+            f"more than {_DRIFT_ERRORS:g} standard errors (the first, from "
+            f"{first.params[far[0]]:.4g} to {last.params[far[0]]:.4g}). That is a sign "
+            "of a wrong mean model, whose estimates depend on how the pairs are "
+            "weighted. Try another link or more terms, or leave variance= out."
+        )
+
+
+def _on_a_copy(function: Callable[[Floats], Any], mu: Floats) -> Any:
+    """The caller goes on to use mu, which a user's function might overwrite."""
+    return function(mu.copy())
 
 
 NAMES = ("constant", "proportional", "negbin", "power", "auto")
@@ -204,12 +286,15 @@ def working_variance(
         raise ValueError(f"variance= takes an instance: write {choice.__name__}().")
     if callable(choice):
         label = getattr(choice, "__name__", type(choice).__name__)
-        return FixedVariance(Variance.of(choice), label)
+        given = Variance.of(choice)
+        if given.function is not None:
+            given = replace(given, function=partial(_on_a_copy, choice))
+        return FixedVariance(given, label)
     name = check_option("variance", choice, NAMES)
     if name == "negbin":
-        return NegativeBinomialVariance(Variance("negbin", 0.0), name)
+        return NegativeBinomialVariance()
     if name == "power":
-        return PowerVariance(Variance("power", 1.0), name)
+        return PowerVariance()
     if name == "auto":
         return SmoothVariance(own, sample_size, centre)
     return FixedVariance(Variance.power(float(name == "proportional")), name)
