@@ -1,7 +1,7 @@
 """The members that a user of GEEResults expects."""
 
-from .pair_results import PairResults
+from .prediction import PredictionMethods
 
 
-class GEEMethods(PairResults):
+class GEEMethods(PredictionMethods):
     pass
