@@ -1,0 +1,412 @@
+"""General functional response models: any response, any mean, any order."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from decimal import Decimal
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from .._limits import TooLargeError, limits
+from .._messages import check_option, count, sample, warn
+from .._parallel import resolve_jobs
+from .._typing import Bools, Floats
+from ..engine.tuple_blocks import MissingValues, absent_rows
+from ..engine.tuple_functions import Functions
+from ..engine.tuple_passes import OutOfRange, Passes
+from ..engine.tuples import Tuples
+from ..estimation.covariance import COV_TYPES, UnitInfluence
+from ..estimation.tuple_covariance import tuple_sandwich
+from ..estimation.tuple_solver import Solution, solve
+from .base import NamedModel, SandwichResultsWrapper
+from .frm_data import Arrangement, SubjectData
+from .frm_results import FRMResults
+
+
+def _whole_number(name: str, value: Any, least: int) -> int:
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value % 1 == 0)
+    if isinstance(value, bool) or not whole or value < least:
+        raise ValueError(f"{name}={value!r} must be a whole number, at least {least}.")
+    return int(value)
+
+
+def _accepts(function: Callable[..., Any], arguments: int) -> bool:
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        return True
+    try:
+        signature.bind(*range(arguments))
+    except TypeError:
+        return False
+    return True
+
+
+def _check_function(role: str, function: Any, order: int, with_params: bool) -> None:
+    wanted = "params and " * with_params + count(order, "block")
+    if not callable(function):
+        raise TypeError(f"{role} must be a function of {wanted}, not {function!r:.80}.")
+    if not _accepts(function, order + with_params):
+        raise TypeError(
+            f"With order={order}, {role} must take {wanted} of rows, but its "
+            f"arguments are {inspect.signature(function)}."
+        )
+
+
+def _read_start(start_params: Any) -> tuple[list[str], Floats]:
+    try:
+        if isinstance(start_params, Mapping | pd.Series):
+            names = [str(name) for name, _ in start_params.items()]
+            values = np.array([value for _, value in start_params.items()], float)
+        else:
+            values = np.array(start_params, float)
+            names = [f"p{k}" for k in range(len(values))]
+    except (TypeError, ValueError):
+        names, values = [], np.empty(0)
+    distinct = 0 < len(names) == len(set(names))
+    if not (distinct and values.ndim == 1 and np.isfinite(values).all()):
+        raise ValueError(
+            "start_params must be a dict with a name and one finite number for each "
+            f"parameter, such as {{'mu': 0.0}}, not {start_params!r:.80}."
+        )
+    return names, values
+
+
+def _read_variance(variance: Any, order: int) -> tuple[Any, bool]:
+    """The variance, and whether it is a function of the parameters and blocks."""
+    variance = getattr(variance, "variance", variance)  # a statsmodels family
+    if callable(variance):
+        if _accepts(variance, 1):
+            return variance, False
+        _check_function("variance (unless a function of mu)", variance, order, True)
+        return variance, True
+    if variance is None:
+        return None, False
+    if isinstance(variance, str):
+        raise ValueError(
+            f"variance={variance!r}: FRM takes numbers or a function, such as "
+            "lambda mu: mu. The named variances are for UGEE."
+        )
+    values = np.array(variance, dtype=float)
+    return values[None] if values.ndim == 2 else values, False
+
+
+class FRM(NamedModel):
+    """A model for the mean of any function of a tuple of subjects.
+
+    It solves ``sum D' V^-1 (f - h) = 0`` over all tuples of ``order`` different
+    subjects, with f the response, h its mean and D the Jacobian of h. Each tuple
+    enters in all its orderings, so the functions need not be symmetric.
+
+    The functions get a block of rows for each position in the tuple: ``a["y"]``
+    is an array with a value for each tuple, and ``a[["x", "z"]]`` a 2-d one. They
+    are called from several threads unless ``n_jobs=1``.
+
+    Parameters
+    ----------
+    data : DataFrame, dict of arrays, or array
+        One row a subject; pandas or Polars. The blocks of an array are arrays.
+    response : callable
+        ``response(a, b, ...)`` returns an array of shape (rows,) or
+        (rows, components), or a tuple of columns.
+    mean : callable
+        ``mean(params, a, b, ...)`` returns the same, or constants in place of
+        columns. ``params`` is an array that can be indexed by name too.
+    start_params : dict
+        The names of the parameters, and their starting values.
+    order : int
+        The subjects in a tuple.
+    jacobian : callable, optional
+        ``jacobian(params, a, b, ...)`` returns the derivative of the mean, of
+        shape (rows, parameters) or (rows, components, parameters). It is checked
+        against the numerical one, which is the default.
+    variance : callable or array_like, optional
+        The working variance, up to a factor: ``variance(mu)``, a statsmodels
+        family or variance function, or ``variance(params, a, b, ...)``, returning
+        the shape of the mean or (rows, components, components); or a constant for
+        each component, or a constant matrix. The default is the identity.
+    groups : str or array_like, optional
+        Independent clusters of subjects.
+    weights : str or array_like, optional
+        Sampling weights of the subjects. A tuple weighs their product.
+    where : str or callable, optional
+        The tuples to use: ``"same(col)"``, whose members all share a value;
+        ``"~same(col)"``, in which no two do; or ``where(a, b, ...)``, returning
+        True or False for each row.
+    max_tuples : int, optional
+        If there are more tuples, use a random sample of this many, less those
+        that ``where`` then rejects. The covariance includes the sampling.
+    rng : int or numpy.random.Generator, optional
+        The source of that sample.
+    missing : {"drop", "raise", "none"}
+        What to do with subjects that lack a value in a column that is used: drop
+        them with a warning, raise, or hand the NaN to the functions.
+
+    Examples
+    --------
+    The variance of ``y``, on the log scale:
+
+    >>> import numpy as np
+    >>> from statsmodels_frm import FRM
+    >>> model = FRM(
+    ...     {"y": [2.0, 4.0, 4.0, 5.0, 7.0, 8.0]},
+    ...     response=lambda a, b: (a["y"] - b["y"]) ** 2 / 2,
+    ...     mean=lambda params, a, b: np.exp(params["log_var"]),
+    ...     start_params={"log_var": 0.0},
+    ... )
+    >>> print(np.exp(model.fit().params["log_var"]).round(4))
+    4.8
+    """
+
+    _response_role = "response"
+
+    def __init__(
+        self,
+        data: Any,
+        response: Callable[..., Any],
+        mean: Callable[..., Any],
+        start_params: Any,
+        order: int = 2,
+        *,
+        jacobian: Callable[..., Any] | None = None,
+        variance: Any = None,
+        groups: Any = None,
+        weights: Any = None,
+        where: str | Callable[..., Any] | None = None,
+        max_tuples: int | None = None,
+        rng: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        self.order = order = _whole_number("order", order, 1)
+        names, self._start = _read_start(start_params)
+        _check_function(self._response_role, response, order, False)
+        _check_function("mean", mean, order, True)
+        if jacobian is not None:
+            _check_function("jacobian", jacobian, order, True)
+        if callable(where):
+            _check_function("where", where, order, False)
+        self._functions = Functions(
+            names,
+            response,
+            mean,
+            jacobian,
+            *_read_variance(variance, order),
+            where if callable(where) else None,
+            self._response_role,
+        )
+        self._subjects = SubjectData(data, groups, weights, where)
+        self._missing = check_option("missing", missing, ("drop", "raise", "none"))
+        self._max_tuples, self._rng = max_tuples, rng
+        name = str(getattr(response, "__name__", ""))
+        super().__init__(name if name.isidentifier() else self._response_role, names)
+
+    @classmethod
+    def from_formula(cls, *args: Any, **options: Any) -> Any:
+        """Not available: a general model is given by functions."""
+        raise TypeError("FRM takes functions. For a formula, use UGEE.from_formula.")
+
+    def fit(
+        self,
+        maxiter: int = 60,
+        ctol: float = 1e-8,
+        *,
+        cov_type: str = "robust",
+        use_t: bool | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        max_tuples: int | None = None,
+        rng: Any = None,
+    ) -> SandwichResultsWrapper:
+        """Solve the estimating equation.
+
+        Parameters
+        ----------
+        maxiter : int
+        ctol : float
+            Stop once the mean score is below this share of the standard
+            deviation of the tuples' scores.
+        cov_type : {"robust", "hajek", "dyadic", "jackknife", "naive"}
+            At order 1, ``"dyadic"`` is HC0.
+        use_t : bool, optional
+            Use t and F references. By default only ``"robust"`` does.
+        n_jobs : int, optional
+            Threads; all cores by default. The results do not depend on it.
+        progress : bool, optional
+            Show a bar always or never. By default, once a pass takes long.
+        max_tuples, rng : optional
+            In place of the model's.
+
+        Returns
+        -------
+        FRMResults
+        """
+        check_option("cov_type", cov_type, COV_TYPES)
+        maxiter = _whole_number("maxiter", maxiter, 1)
+        if not 0 < ctol < 1:
+            raise ValueError(f"ctol={ctol!r} must lie between 0 and 1.")
+        jobs = resolve_jobs(n_jobs)
+        max_tuples = self._max_tuples if max_tuples is None else max_tuples
+        seed = None
+        if max_tuples is not None:
+            max_tuples = _whole_number("max_tuples", max_tuples, 2)
+            source = np.random.default_rng(self._rng if rng is None else rng)
+            seed = int(source.integers(1 << 63))
+
+        keep, gaps = self._subjects.usable(), dict[str, Bools]()
+        for name, values in self._subjects.options().items():
+            self._drop(name, absent_rows(values), keep, gaps)
+        while True:
+            # Only a call can tell which columns the functions use.
+            try:
+                layout, passes = self._passes(keep, max_tuples, seed, jobs, progress)
+                solution = self._solve(passes, max_tuples, maxiter, ctol)
+                results = self._results(layout, passes, solution, cov_type, use_t)
+                break
+            except MissingValues as found:
+                name = "the data" if found.column is None else repr(found.column)
+                self._drop(name, found.absent, keep, gaps)
+        if gaps:
+            dropped = self._subjects.ids[np.any(list(gaps.values()), axis=0)]
+            results._note(
+                f"Dropped {count(len(dropped), 'subject')} with missing values in "
+                f"{', '.join(gaps)}: {sample(dropped)}."
+            )
+        results._check_variances()
+        return SandwichResultsWrapper(results)
+
+    def _drop(
+        self, name: str, absent: Bools, keep: Bools, gaps: dict[str, Bools]
+    ) -> None:
+        absent = absent & keep
+        if not absent.any():
+            return
+        if self._missing != "drop":
+            raise ValueError(
+                f"There are missing values in {name}, for "
+                f"{sample(self._subjects.ids[absent])}. Pass missing='drop' to leave "
+                "those subjects out."
+            ) from None
+        gaps[name] = absent
+        keep &= ~absent
+
+    def _refuse_if_hopeless(
+        self, tuples: Tuples, orderings: int, max_tuples: int | None
+    ) -> None:
+        if tuples.sampled:
+            return
+        too_long = max_tuples is None and tuples.count * orderings > limits.max_pairs
+        if too_long or not tuples.can_list:
+            each = f", each in {orderings:,} orderings" * (orderings > 1)
+            raise TooLargeError(
+                f"There are {Decimal(tuples.count):.2e} tuples{each}: too many to "
+                "visit. Sample them with, say, max_tuples=1_000_000 and rng=0; the "
+                "standard errors then include the sampling."
+            )
+
+    def _passes(
+        self,
+        keep: Bools,
+        max_tuples: int | None,
+        seed: int | None,
+        n_jobs: int,
+        progress: bool | None,
+    ) -> tuple[Arrangement, Passes]:
+        rows, as_is = np.flatnonzero(keep), self._missing == "none"
+        if len(rows) <= self.order:
+            raise ValueError(
+                f"order={self.order} needs at least {self.order + 1} subjects, but "
+                f"{len(rows)} have the values needed."
+            )
+        layout = self._subjects.arrange(rows, as_is)
+        tuples = Tuples(layout.sizes, self.order)
+        if not tuples.count:
+            raise ValueError("No tuple meets the where= condition.")
+        if max_tuples is not None and max_tuples < tuples.count:
+            rng = np.random.default_rng(seed)
+            layout = self._subjects.arrange(self._subjects.shuffled(rows, rng), as_is)
+            tuples = Tuples(layout.sizes, self.order)
+            tuples.sample(max_tuples, rng)
+        self._refuse_if_hopeless(tuples, 1, max_tuples)
+        functions = replace(self._functions)
+        return layout, Passes(functions, layout.subjects, tuples, n_jobs, progress)
+
+    def _solve(
+        self, passes: Passes, max_tuples: int | None, maxiter: int, ctol: float
+    ) -> Solution:
+        try:
+            passes.prepare(self._start)
+            self._refuse_if_hopeless(passes.tuples, passes.orderings, max_tuples)
+            passes.check_jacobian(self._start)
+            solution = solve(passes, self._start, maxiter, ctol)
+        except OutOfRange as error:
+            raise ValueError(
+                f"At start_params, {error}. Mend the function, or start elsewhere."
+            ) from None
+        passes.check_jacobian(solution.params)
+        return solution
+
+    def _results(
+        self,
+        layout: Arrangement,
+        passes: Passes,
+        solution: Solution,
+        cov_type: str,
+        use_t: bool | None,
+    ) -> FRMResults:
+        sums, overlaps = passes.sums_by_unit(solution.params, solution.basis)
+        present, tuples = overlaps.present, passes.tuples
+        grouped = self._subjects.groups is not None
+        noun = "group" if grouped else "subject"
+        if len(present) < 2:
+            raise ValueError(f"All tuples lie in one {noun}; a variance needs more.")
+        sandwich, influence, scale = tuple_sandwich(
+            sums, overlaps, solution.basis, self.order, passes.functions.q
+        )
+        as_given = np.argsort(layout.first_row[present])
+        results = FRMResults(
+            self,
+            solution.params,
+            sandwich,
+            UnitInfluence(
+                influence.first_order[as_given], influence.leave_out[as_given]
+            ),
+            layout.unit_ids[present[as_given]],
+            nobs=sums.count,
+            n_subjects=int(overlaps.used.sum()),
+            cov_type=cov_type,
+            use_t=use_t,
+            converged=not solution.moving.any(),
+            scale=scale,
+            order=self.order,
+            sampled_share=tuples.count / tuples.population,
+            iterations=solution.iterations,
+            grouped=grouped,
+            weighted=self._subjects.weights is not None,
+        )
+        if not results.converged:
+            message = (
+                f"The fit did not converge in {count(solution.iterations, 'iteration')}"
+                f": {results._names_where(solution.moving)} had not settled. The "
+                "estimate may be infinite or on a boundary; otherwise raise maxiter "
+                "or try other start_params."
+            )
+            results._notes.append(message)
+            warn(message, ConvergenceWarning)
+        if sums.pearson == 0:
+            results._notes.append(
+                "The response equals its mean in every tuple, once averaged over the "
+                "orderings of its members, so the standard errors are 0."
+            )
+        p = len(solution.params)
+        if len(present) < max(p + self.order + 1, 2 * p * grouped):
+            results._note(
+                f"Too few {noun}s: with {len(present)} for {count(p, 'parameter')}, "
+                "the standard errors and tests are not reliable."
+            )
+        return results

@@ -1,0 +1,115 @@
+"""The results of general models and of the ready-made statistics."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._messages import check_option
+from ..engine.tuple_overlaps import DEEPEST_ORDER
+from ..estimation.covariance import Sandwich, floor_at
+from .base import SandwichResults, SummaryRows
+from .tables import Summary
+
+
+class BriefResults(SandwichResults):
+    """Results whose summary leaves out the efficiency bound of pair regression."""
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Summary:
+        """The fit and its estimates, with any notes."""
+        tables = super().summary(yname, xname, title, alpha).tables
+        return Summary(tables[:2], self._notes)
+
+
+class FRMResults(BriefResults):
+    """The results of :meth:`FRM.fit` and :func:`ustat`.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : Series
+    nobs : int
+        The tuples used, each counted once whatever its orderings.
+    n_subjects : int
+        The subjects in those tuples.
+    order : int
+    converged : bool
+    cov_type : str
+    """
+
+    _title = "Functional Response Model Results"
+
+    def __init__(
+        self,
+        *args: Any,
+        order: int,
+        sampled_share: float,
+        iterations: int,
+        grouped: bool,
+        weighted: bool,
+        **options: Any,
+    ) -> None:
+        super().__init__(*args, **options)
+        self.order = order
+        self._sampled_share = sampled_share
+        self._iterations = iterations
+        self._grouped = grouped
+        self._weighted = weighted
+
+    def _variance_problems(self, cov_type: str) -> list[str]:
+        problems = super()._variance_problems(cov_type)
+        if np.isnan(self._sandwich.matrices[cov_type]).all():
+            problems.append(
+                f"The {cov_type!r} standard errors are NaN: they need tuples with no "
+                f"subject or group in common, and an order of at most {DEEPEST_ORDER}. "
+                "Use cov_type='robust'."
+            )
+        return problems
+
+    def _bound_sandwich(self) -> Sandwich:
+        sandwich = self._sandwich
+        if self._sampled_share == 1:
+            return sandwich
+        # The sampling is in the projection of every member of a tuple.
+        hajek, own = sandwich.matrices["hajek"], sandwich.matrices["pair"]
+        noise = self.order * (1 - self._sampled_share) * own
+        bound = floor_at(hajek, noise, sandwich.one_unit[:, :0]) - noise
+        return replace(sandwich, matrices=sandwich.matrices | {"hajek": bound})
+
+    def efficiency_bound(self, pairs: str = "all") -> pd.DataFrame:
+        """The semiparametric bound of Liu et al., on the scale of ``cov_params``.
+
+        Parameters
+        ----------
+        pairs : {"all", "disjoint"}
+            The bound when all tuples are used, even if this fit sampled them,
+            or when only floor(n / order) tuples with no subject in common are.
+        """
+        sandwich = self._bound_sandwich()
+        if check_option("pairs", pairs, ("all", "disjoint")) == "all":
+            return self._frame(sandwich.cov("hajek"))
+        share = sandwich.cells / max(sandwich.n_units // self.order, 1)
+        return self._frame(share * sandwich.cov("pair"))
+
+    def _summary_rows(self) -> tuple[SummaryRows, SummaryRows]:
+        left: SummaryRows = [("Order", self.order), ("Converged", self.converged)]
+        label = "No. tuples" if self._sampled_share == 1 else "No. tuples sampled"
+        right: SummaryRows = [
+            ("No. subjects", f"{self.n_subjects:,}"),
+            (label, f"{self.nobs:,}"),
+            ("No. iterations", self._iterations),
+        ]
+        if self._weighted:
+            left.append(("Weights", "sampling"))
+        if self._grouped:
+            right.insert(1, ("No. groups", f"{self._sandwich.n_units:,}"))
+        return left, right

@@ -1,0 +1,360 @@
+"""Intraclass correlations for rater agreement, without normality."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.wrapper import populate_wrapper
+
+from .._messages import check_option, count, sample, suggestion, warn
+from .._typing import Floats, Ints
+from ..estimation import wald
+from ..estimation.covariance import COV_TYPES, Sandwich, UnitInfluence, pair_sandwich
+from .base import NamedModel, SandwichResultsWrapper, SummaryRows
+from .frm_data import as_pandas
+from .frm_results import BriefResults
+from .icc_moments import MIXTURES, complete_sums, incomplete_moments
+
+_EDGE = 1e-12
+_ID_LIKE = re.compile(r"(?i)id|index|(subject|target|patient|rater|judge)s?|.*[_ .]id")
+
+
+@dataclass
+class _Ratings:
+    """The observed ratings, sorted by subject and then by rater."""
+
+    subject: Ints
+    rater: Ints
+    values: Floats
+    ids: pd.Index
+    raters: int
+
+
+def _as_numbers(frame: pd.DataFrame) -> Floats:
+    frame = frame.infer_objects()
+    for name, column in frame.items():
+        dtype = getattr(column.dtype, "categories", column).dtype
+        if dtype.kind not in "biuf" and column.notna().any():
+            raise ValueError(
+                f"The ratings in {name!r} are not numbers. Wide data has one column a "
+                "rater, with any ids in the index; for long data, name the columns "
+                "with subject=, rater= and rating=."
+            )
+    values = frame.astype(float).to_numpy()
+    if np.isinf(values).any():
+        raise ValueError("Some ratings are infinite. Mark a missing one with NaN.")
+    return values
+
+
+def _observed(subject: Ints, rater: Ints, values: Floats, ids: pd.Index) -> _Ratings:
+    """Renumber the subjects and raters, leaving out those with no rating."""
+    seen = ~np.isnan(values)
+    subject, rater = subject[seen], rater[seen]
+    rated, active = np.bincount(subject, minlength=len(ids)) > 0, np.bincount(rater) > 0
+    return _Ratings(
+        np.cumsum(rated)[subject] - 1,
+        np.cumsum(active)[rater] - 1,
+        values[seen],
+        ids[rated],
+        int(active.sum()),
+    )
+
+
+def _read_wide(ratings: Any) -> _Ratings:
+    if not isinstance(ratings, dict) and np.ndim(ratings) != 2:
+        raise ValueError(
+            "ratings must be a table with one row a subject and one column a rater, "
+            f"but has shape {np.shape(ratings)}."
+        )
+    frame = pd.DataFrame(ratings)
+    values = _as_numbers(frame)
+    if ids := [c for c in frame if _ID_LIKE.fullmatch(str(c)) or c == "Unnamed: 0"]:
+        warn(
+            f"Every column is taken for a rater, {sample(ids)} too. Move ids to the "
+            "index; for long data, pass subject=, rater= and rating=."
+        )
+    subject, rater = np.indices(values.shape).reshape(2, -1)
+    return _observed(subject, rater, values.ravel(), frame.index)
+
+
+def _read_long(ratings: Any, names: dict[str, Hashable]) -> _Ratings:
+    frame = pd.DataFrame(ratings)
+    for option, name in names.items():
+        if name is None:
+            raise ValueError(f"Long data needs {option}= too, to name its column.")
+        if name not in frame:
+            raise ValueError(
+                f"{option}={name!r} is not among the columns {sample(frame, 20)}."
+                + suggestion(name, frame)
+            )
+    if len(set(names.values())) < len(names):
+        raise ValueError("subject=, rater= and rating= must name different columns.")
+    values = _as_numbers(frame[[names["rating"]]])[:, 0]
+    keys = frame.loc[~np.isnan(values), [names["subject"], names["rater"]]]
+    values = values[~np.isnan(values)]
+    if keys.isna().to_numpy().any():
+        raise ValueError("Some ratings have no subject or no rater. Drop those rows.")
+    if (twice := keys.duplicated()).any():
+        raise ValueError(
+            "Some subjects have several ratings by one rater: "
+            f"{sample(keys[twice].itertuples(index=False, name=None))}. Keep one of "
+            "each, or their mean."
+        )
+    subject, ids = pd.factorize(keys.iloc[:, 0])
+    rater = pd.factorize(keys.iloc[:, 1])[0]
+    order = np.lexsort((rater, subject))
+    ids = pd.Index(ids, name=names["subject"])
+    return _observed(subject[order], rater[order], values[order], ids)
+
+
+def _stretch(params: Floats, k: float) -> Floats:
+    """log(tau2) and twice Fisher's z for k ratings a subject; NaN at the ends."""
+    tau2, rho = params.T
+    inside = (rho < 1 - _EDGE) & (1 + (k - 1) * rho > _EDGE)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio = np.where(inside, (1 + (k - 1) * rho) / (1 - rho), np.nan)
+        return np.log([tau2, ratio]).T
+
+
+def _stretched_errors(
+    params: Floats, left_out: Floats, linear: Floats, k: float
+) -> tuple[Floats, Floats]:
+    """Jackknife standard errors on the stretched scales, and degrees of freedom.
+
+    `left_out` holds the estimates without each subject, and `linear` their changes
+    to first order, which serve where leaving a subject out reaches an end.
+    """
+    n, (tau2, rho) = len(left_out), params
+    values = _stretch(left_out, k)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        slopes = np.array([1 / tau2, k / (1 + (k - 1) * rho) / (1 - rho)])
+        values = np.where(np.isfinite(values).all(axis=0), values, linear * slopes)
+        squares = (values - values.mean(axis=0)) ** 2
+        # Heavy tails make the variance itself uncertain (Satterthwaite).
+        df = 2 * n * squares.mean(axis=0) ** 2 / squares.var(axis=0)
+    return np.sqrt((n - 1) * squares.mean(axis=0)), np.fmin(df, n - 1)
+
+
+class ICCResults(BriefResults):
+    """The results of :func:`icc`.
+
+    Attributes
+    ----------
+    params, bse : Series
+        ``"tau2"``, the variance of one rating, and ``"rho"``.
+    tvalues, pvalues : Series
+        For rho, the test of 0 that agrees with its interval.
+    nobs : int
+        The ratings used.
+    n_subjects, n_raters : int
+    kind : str
+    """
+
+    _title = "Intraclass Correlation"
+
+    def __init__(
+        self, *args: Any, kind: str, n_raters: int, left_out: Floats, **options: Any
+    ) -> None:
+        super().__init__(*args, **options)
+        self.kind = kind
+        self.n_raters = n_raters
+        self._per_subject = max(self.nobs / self.n_subjects, 2)
+        linear = np.where(np.isnan(self.bse), np.nan, self._unit_influence().leave_out)
+        self._stretched_se, self._stretched_df = _stretched_errors(
+            self.params, left_out, linear, self._per_subject
+        )
+
+    def _contrast_df(self, contrasts: Floats) -> Floats:
+        return self._stretched_df if self.use_t else np.full(2, np.inf)
+
+    def _at_an_end(self) -> bool:
+        return self.params[1] in (-1 / (self.n_raters - 1), 1)
+
+    @property
+    def tvalues(self) -> Floats:
+        """The estimates over their standard errors; rho on Fisher's z scale."""
+        values = super().tvalues
+        if not self._at_an_end() and self._stretched_se[1] > 0:
+            z = _stretch(self.params, self._per_subject)[1]
+            values[1] = z / self._stretched_se[1]
+        return values
+
+    def conf_int(self, alpha: float = 0.05, cols: Any = None) -> Floats:
+        """Jackknife intervals of level 1 - ``alpha``, on the log and z scales."""
+        plain, k = super().conf_int(alpha, cols), self._per_subject
+        critical = wald.critical_value(alpha, self._contrast_df(np.eye(2)))
+        half = np.outer(critical * self._stretched_se, [-1, 1])
+        with np.errstate(over="ignore"):
+            tau2, ratio = np.exp(_stretch(self.params, k)[:, None] + half)
+        rho = plain[1] if self._at_an_end() else 1 - k / (ratio + k - 1)
+        return np.array([tau2, rho.clip(-1 / (self.n_raters - 1), 1)])
+
+    def efficiency_bound(self, pairs: str = "all") -> pd.DataFrame:
+        """The bound of Liu et al., as for :class:`FRM`."""
+        if pairs == "disjoint" and self.nobs < self.n_subjects * self.n_raters:
+            raise ValueError("The bound for disjoint pairs needs complete ratings.")
+        return super().efficiency_bound(pairs)
+
+    def _variance_problems(self, cov_type: str) -> list[str]:
+        if self._sandwich.one_unit.size:
+            return [
+                "The standard errors and intervals are NaN: without one of the "
+                "subjects, the ratings would not give an estimate."
+            ]
+        if np.isnan(self._sandwich.matrices[cov_type]).all():
+            return [f"Incomplete ratings have no {cov_type!r} standard errors."]
+        return super()._variance_problems(cov_type)
+
+    def _summary_rows(self) -> tuple[SummaryRows, SummaryRows]:
+        right: SummaryRows = [
+            ("No. subjects", f"{self.n_subjects:,}"),
+            ("No. raters", f"{self.n_raters:,}"),
+            ("No. ratings", f"{self.nobs:,}"),
+        ]
+        return [("Kind", self.kind)], right
+
+
+class ICCResultsWrapper(SandwichResultsWrapper):
+    """Labels the intervals of ICCResults, not those of its base class."""
+
+
+populate_wrapper(ICCResultsWrapper, ICCResults)
+
+
+def _basis(moments: Floats) -> Floats:
+    """The derivative of (tau2, rho) with respect to (total, within)."""
+    total, within = moments
+    if np.isnan(moments).any():
+        raise ValueError(
+            "Too few subjects have raters in common to tell the raters' effects from "
+            "the error."
+        )
+    if not total > 1e-20:
+        raise ValueError("No rater's ratings vary, so there is no correlation.")
+    return np.array([[1, 0], [within / total**2, -1 / total]])
+
+
+def _jackknife(
+    moments: Floats, left_out: Floats, basis: Floats
+) -> tuple[Sandwich, UnitInfluence]:
+    n = len(left_out)
+    steps = left_out.mean(axis=0) - left_out
+    variance = (n - 1) / n * steps.T @ steps
+    matrices = {name: np.full((2, 2), np.nan) for name in (*COV_TYPES, "pair")}
+    matrices |= dict.fromkeys(["robust", "jackknife", "hajek"], variance)
+    nowhere = np.zeros((2, 0))
+    return (
+        Sandwich(basis, matrices, nowhere, nowhere, n, n * (n - 1) // 2),
+        UnitInfluence((n - 1) / n * steps @ basis.T, (moments - left_out) @ basis.T),
+    )
+
+
+def _estimate(data: _Ratings, kind: str) -> tuple[Floats, Sandwich, UnitInfluence]:
+    """The estimates, with all subjects and then without each; and their errors."""
+    values = data.values - data.values.mean()
+    spread = np.abs(values).max() or 1.0
+    values, units = values / spread, np.array([[spread**2], [1]])
+    if len(values) == len(data.ids) * data.raters:
+        moments, sums = complete_sums(values.reshape(-1, data.raters), MIXTURES[kind])
+        sandwich, influence = pair_sandwich(sums, units * _basis(moments), np.nan)
+        sandwich.matrices["naive"] = sandwich.matrices["pair"]
+        assert sums.units is not None
+        left_out = moments - sums.units.score / (sums.weight - len(data.ids) + 1)
+    else:
+        moments, left_out = incomplete_moments(
+            data.subject, data.rater, values, MIXTURES[kind]
+        )
+        sandwich, influence = _jackknife(moments, left_out, units * _basis(moments))
+    total, within = np.vstack([moments, left_out]).T
+    if np.isnan(within).any() or not (total > _EDGE * total[0]).all():
+        total[1:], sandwich.one_unit = np.nan, np.eye(2)
+    return np.column_stack([total * spread**2, 1 - within / total]), sandwich, influence
+
+
+def icc(
+    ratings: Any,
+    kind: str = "consistency",
+    *,
+    subject: Hashable | None = None,
+    rater: Hashable | None = None,
+    rating: Hashable | None = None,
+) -> SandwichResultsWrapper:
+    """The intraclass correlation of single ratings, in linear time.
+
+    The standard errors do not assume normality. They are for new subjects judged
+    by the same raters.
+
+    Parameters
+    ----------
+    ratings : DataFrame or array
+        Wide, with one row a subject and one column a rater; or long, with one
+        row a rating. Missing ratings must be missing completely at random; all
+        that were observed are used.
+    kind : {"consistency", "agreement"}
+        Shrout and Fleiss's ICC(3,1), which forgives a rater a constant offset,
+        or their ICC(2,1), which does not.
+    subject, rater, rating : str, optional
+        The columns of long data.
+
+    Returns
+    -------
+    ICCResults
+        With parameters ``"tau2"``, the variance of one rating, and ``"rho"``.
+
+    Examples
+    --------
+    >>> from statsmodels_frm import icc
+    >>> ratings = [[9, 2, 5, 8], [6, 1, 3, 2], [8, 4, 6, 8],
+    ...            [7, 1, 2, 6], [10, 5, 6, 9], [6, 2, 4, 7]]
+    >>> print(icc(ratings).params["rho"].round(3))
+    0.715
+    """
+    check_option("kind", kind, MIXTURES)
+    names = {"subject": subject, "rater": rater, "rating": rating}
+    wide = all(name is None for name in names.values())
+    ratings = as_pandas(ratings)
+    data = _read_wide(ratings) if wide else _read_long(ratings, names)
+    n, k = len(data.ids), data.raters
+    if n < 3 or k < 2:
+        raise ValueError(
+            "An intraclass correlation needs at least 3 subjects and 2 raters, but "
+            f"there are {count(n, 'subject')} and {count(k, 'rater')}."
+        )
+    estimates, sandwich, influence = _estimate(data, kind)
+    params = estimates[0].copy()
+    lowest, rho = -1 / (k - 1), params[1]
+    params[1] = 1 if rho > 1 - _EDGE else lowest if rho < lowest + _EDGE else rho
+    notes = [
+        "The intervals are jackknifed on the log scale for tau2 and on Fisher's z "
+        "scale for rho. They are for new subjects judged by the same raters."
+    ]
+    if absent := n * k - len(data.values):
+        notes.append(
+            f"{absent:,} of {n * k:,} ratings are absent, and taken to be so "
+            "completely at random."
+        )
+    results = ICCResults(
+        NamedModel("rating" if rating is None else str(rating), ["tau2", "rho"]),
+        params,
+        sandwich,
+        influence,
+        data.ids,
+        nobs=len(data.values),
+        n_subjects=n,
+        notes=notes,
+        kind=kind,
+        n_raters=k,
+        left_out=estimates[1:],
+    )
+    if results._at_an_end():
+        results._note(
+            f"The estimate of rho, {rho:.4g}, is held at the end of its range, "
+            f"{params[1]:.4g}, where its standard error and interval are not reliable."
+        )
+    results._check_variances()
+    return ICCResultsWrapper(results)

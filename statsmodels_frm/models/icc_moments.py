@@ -1,0 +1,126 @@
+"""The two variances behind an intraclass correlation, in linear time.
+
+`total` is the variance of one rating, `within` the part of it that is not the
+subject's, and rho = 1 - within / total. Both follow from three mean squares:
+
+R  within raters      E  residual, after subjects and raters      S  within subjects
+
+consistency: total = R, within = E        agreement: total = R - E + S, within = S
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from .._typing import Floats, Ints
+from ..engine.sums import Sums, UnitSums
+
+# (total, within) from (R, E, S).
+MIXTURES = {
+    "consistency": np.array([[1.0, 0, 0], [0, 1, 0]]),
+    "agreement": np.array([[1.0, -1, 1], [0, 0, 1]]),
+}
+_VALUES_PER_BATCH = 1 << 21
+
+
+def complete_sums(ratings: Floats, mixture: Floats) -> tuple[Floats, Sums]:
+    """(total, within) as U-statistics, with their sums over all pairs of subjects.
+
+    With y centred on the raters' means, each kernel is a_i + a_j - y_i' M y_j,
+    where M is a combination of I and 1 1'. So no pair need be visited.
+    """
+    n, k = ratings.shape
+    y = ratings - ratings.mean(axis=0)
+    row_sums = y.sum(axis=1)
+    squares = np.array([(y**2).mean(axis=1), y.var(axis=1, ddof=1), np.zeros(n)])
+    diagonal = mixture @ squares  # y_i' M y_i
+    squares[2] = ratings.var(axis=1, ddof=1)
+    halves = mixture @ squares / 2
+    moments = 2 * halves.mean(axis=1) + diagonal.sum(axis=1) / (n * (n - 1))
+    halves -= moments[:, None] / 2
+    scores = (n - 2) * halves + halves.sum(axis=1, keepdims=True) + diagonal
+
+    # In the basis of 1 1' / k and its complement, M is diagonal.
+    rest = y - row_sums[:, None] / k
+    gram = rest.T @ rest if k <= n else rest @ rest.T
+    along = mixture @ [1 / k, 0, 0]
+    across = mixture @ [1 / k, 1 / (k - 1), 0]
+    mixed = np.outer(along, across) * ((row_sums @ rest) ** 2).sum() / k
+    products = np.outer(along, along) * (row_sums @ row_sums / k) ** 2
+    products += np.outer(across, across) * (gram**2).sum() + mixed + mixed.T
+    totals, own = halves.sum(axis=1), 2 * halves - diagonal
+    outer = n * halves @ halves.T + np.outer(totals, totals)
+    outer += (products - own @ own.T) / 2
+
+    pairs = n * (n - 1) // 2
+    breads = np.broadcast_to((n - 1.0) * np.eye(2), (n, 2, 2))
+    units = UnitSums(scores.T, breads, outer, pairs)
+    return moments, Sums(np.zeros(2), pairs * np.eye(2), 0.0, pairs, units=units)
+
+
+def _centred(values: Floats, codes: Ints) -> Floats:
+    return values - (np.bincount(codes, values) / np.bincount(codes))[codes]
+
+
+def _residual_squares(
+    subject: Ints, rater: Ints, within: Floats
+) -> tuple[float, float, Floats, Floats]:
+    """The two-way residual sum of squares and its df, and each subject's share.
+
+    A share is what is lost by a refit without the subject.
+    """
+    sizes = np.bincount(subject)
+    seen = sparse.csr_matrix((sizes[subject] ** -0.5, (subject, rater)))
+    links = seen.T @ seen
+    laplacian = np.diag(np.bincount(rater)) - links.toarray()
+    parts, part = csgraph.connected_components(links, directed=False)
+    inverse = np.linalg.inv(laplacian + (part == part[:, None]))
+    effects = inverse @ np.bincount(rater, within)
+    residuals = within - _centred(effects[rater], subject)
+
+    lost, lost_df = np.zeros((2, len(sizes)))
+    starts = np.cumsum(sizes) - sizes
+    for size in np.unique(sizes[sizes > 1]):
+        alike = np.flatnonzero(sizes == size)
+        centre = np.eye(size) - 1 / size
+        batches = 1 + len(alike) * size**2 // _VALUES_PER_BATCH
+        for batch in np.array_split(alike, min(batches, len(alike))):
+            places = starts[batch, None] + np.arange(size)
+            patterns, which = np.unique(rater[places], axis=0, return_inverse=True)
+            hat = centre @ inverse[patterns[:, :, None], patterns[:, None]] @ centre
+            values, vectors = np.linalg.eigh(centre - hat)
+            values, vectors = values[which.ravel()], vectors[which.ravel()]
+            along = np.einsum("gab,ga->gb", vectors, residuals[places])
+            free = values > 1e-8
+            lost[batch] = (along**2 / np.where(free, values, np.inf)).sum(axis=1)
+            lost_df[batch] = free.sum(axis=1)
+    df = len(subject) - len(sizes) - (len(part) - parts)
+    return residuals @ residuals, df, lost, lost_df
+
+
+def incomplete_moments(
+    subject: Ints, rater: Ints, values: Floats, mixture: Floats
+) -> tuple[Floats, Floats]:
+    """(total, within) from the ratings observed, and (n, 2) without each subject.
+
+    The ratings are sorted by subject. NaN marks what cannot be estimated.
+    """
+    sizes, loads = np.bincount(subject), np.bincount(rater)[rater]
+    by_rater, by_subject = _centred(values, rater), _centred(values, subject)
+    shares = by_rater**2 * loads / np.maximum(loads - 1, 1)
+    error, error_df, error_lost, error_lost_df = _residual_squares(
+        subject, rater, by_subject
+    )
+    squares = np.array([by_rater @ by_rater, error, by_subject @ by_subject])
+    df = np.array([len(rater) - rater.max() - 1, error_df, len(rater) - len(sizes)])
+    lost = [
+        np.bincount(subject, shares),
+        error_lost,
+        np.bincount(subject, by_subject**2),
+    ]
+    lost_df = [np.bincount(subject, loads > 1), error_lost_df, sizes - 1]
+    left_df = df - np.column_stack(lost_df)
+    left = (squares - np.column_stack(lost)) / np.where(left_df > 0, left_df, np.nan)
+    return mixture @ (squares / np.where(df > 0, df, np.nan)), left @ mixture.T

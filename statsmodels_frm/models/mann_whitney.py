@@ -1,0 +1,272 @@
+"""The probabilistic index of two samples, by sorting."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from statsmodels.base.wrapper import populate_wrapper
+
+from .._messages import check_option, count
+from .._typing import Floats
+from ..estimation.covariance import Sandwich, UnitInfluence
+from .base import NamedModel, SandwichResultsWrapper, SummaryRows
+from .frm_data import as_pandas
+from .frm_results import BriefResults
+
+
+@dataclass(kw_only=True)
+class _TwoSampleSandwich(Sandwich):
+    """A variance with Satterthwaite's degrees of freedom."""
+
+    satterthwaite: float
+
+    def df(self, cov_type: str, contrasts: Floats) -> Floats:
+        return np.full(len(contrasts), self.satterthwaite)
+
+    def joint_df(self, cov_type: str, contrasts: Floats) -> tuple[float, float]:
+        return 1.0, self.satterthwaite
+
+
+class MannWhitneyResults(BriefResults):
+    """The results of :func:`mann_whitney`.
+
+    Attributes
+    ----------
+    params, bse : Series
+        ``"pindex"``, and DeLong's standard error.
+    tvalues, pvalues : Series
+        Brunner and Munzel's test that the index is 1/2.
+    nobs : int
+        The pairs of one x and one y.
+    n_subjects : int
+    """
+
+    _title = "Mann-Whitney Probabilistic Index"
+
+    def __init__(self, *args: Any, sizes: tuple[int, int], **options: Any) -> None:
+        super().__init__(*args, **options)
+        self._sizes = sizes
+        self.df_resid_inference = self._sandwich.df(self.cov_type, np.eye(1))[0]
+
+    @property
+    def tvalues(self) -> Floats:
+        """The distance of the index from 1/2, in standard errors."""
+        gap = self.params - 0.5
+        with np.errstate(divide="ignore"):
+            return gap / self.bse if gap.any() else gap
+
+    @property
+    def pvalues(self) -> Floats:
+        """The two-sided p-value for an index of 1/2."""
+        if self.params[0] in (0, 1):
+            return np.array([2 * 0.5 ** min(self._sizes)])
+        return super().pvalues
+
+    def conf_int(self, alpha: float = 0.05, cols: Any = None) -> Floats:
+        """The interval of level 1 - ``alpha``, formed on the logit scale.
+
+        It reaches at least as far as the share of a population that the smaller
+        sample may have missed altogether, which matters near 0 and 1.
+        """
+        half = np.diff(super().conf_int(alpha, cols))[0, 0] / 2
+        index = self.params[0]
+        seen = (alpha / 2) ** (1 / min(self._sizes))
+        lower, upper = index * seen, 1 - (1 - index) * seen
+        if self.bse[0] > 0:
+            half *= np.array([-1, 1]) / (index * (1 - index))
+            limits = special.expit(special.logit(index) + half)
+            lower, upper = min(lower, limits[0]), max(upper, limits[1])
+        return np.array([[lower, upper]])
+
+    @property
+    def win_odds(self) -> float:
+        """The odds that y exceeds x, with ties split: pindex / (1 - pindex)."""
+        return float(_odds(self.params)[0])
+
+    def win_odds_conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
+        """The interval of level 1 - ``alpha`` for the win odds."""
+        lower, upper = _odds(self.conf_int(alpha)[0])
+        return float(lower), float(upper)
+
+    def efficiency_bound(self, pairs: str = "all") -> pd.DataFrame:
+        """The variance with all pairs, or with min(len(x), len(y)) disjoint ones."""
+        if check_option("pairs", pairs, ("all", "disjoint")) == "all":
+            return self._frame(self._sandwich.cov("hajek"))
+        return self._frame(max(self._sizes) * self._sandwich.cov("pair"))
+
+    def _summary_rows(self) -> tuple[SummaryRows, SummaryRows]:
+        lower, upper = self.win_odds_conf_int()
+        left: SummaryRows = [
+            ("Null hypothesis", "pindex = 1/2"),
+            ("Standard error", "DeLong"),
+        ]
+        right: SummaryRows = [
+            ("No. in x", f"{self._sizes[0]:,}"),
+            ("No. in y", f"{self._sizes[1]:,}"),
+            ("Win odds", f"{self.win_odds:.4g}"),
+            ("Win odds, 95% interval", f"{lower:.4g} to {upper:.4g}"),
+        ]
+        return left, right
+
+
+class MannWhitneyResultsWrapper(SandwichResultsWrapper):
+    """Labels the interval of MannWhitneyResults, not that of its base class."""
+
+
+populate_wrapper(MannWhitneyResultsWrapper, MannWhitneyResults)
+
+
+def _odds(index: Floats) -> Floats:
+    with np.errstate(divide="ignore"):
+        return index / (1 - index)
+
+
+def _series(name: str, values: Any) -> pd.Series:
+    values = as_pandas(values)
+    if np.ndim(values) != 1:
+        raise ValueError(
+            f"{name} must be one sample of values, but has shape {np.shape(values)}."
+        )
+    return pd.Series(values)
+
+
+def _sortable(x: pd.Series, y: pd.Series) -> tuple[Any, Any]:
+    """Arrays that compare as the values do."""
+    ordered = [s.dtype for s in (x, y) if getattr(s.dtype, "ordered", False)]
+    if ordered:
+        if len(ordered) < 2 or ordered[0] != ordered[1]:
+            raise ValueError("x and y must have the same ordered categories.")
+        return x.cat.codes.to_numpy(), y.cat.codes.to_numpy()
+    first, second = (np.asarray(s.infer_objects()) for s in (x, y))
+    kinds = {first.dtype.kind, second.dtype.kind}
+    if not (kinds <= set("biuf") or kinds in ({"M"}, {"m"})):
+        raise ValueError(
+            f"x and y must be numbers or ordered categoricals, not {x.dtype} and "
+            f"{y.dtype}. For text, use pd.Categorical(values, levels, ordered=True)."
+        )
+    return first, second
+
+
+def _placements(values: Any, others: Any) -> tuple[Floats, Floats]:
+    """How many `others` lie below each value, ties as halves; and how many tie."""
+    order, others = np.argsort(values), np.sort(others)
+    below, up_to = np.empty((2, len(values)))
+    below[order] = np.searchsorted(others, values[order], "left")
+    up_to[order] = np.searchsorted(others, values[order], "right")
+    return (below + up_to) / 2, up_to - below
+
+
+def mann_whitney(x: Any, y: Any, *, missing: str = "drop") -> SandwichResultsWrapper:
+    """Estimate P(x < y) + P(x = y) / 2 from two independent samples.
+
+    This is the area under the ROC curve. The standard error is DeLong's, and the
+    test against 1/2 is Brunner and Munzel's: unlike the Wilcoxon test, it does
+    not assume that the two distributions are equal. The time is that of a sort.
+
+    Parameters
+    ----------
+    x, y : array_like
+        Numbers, times or ordered categoricals.
+    missing : {"drop", "raise"}
+        Drop missing values with a warning, or raise.
+
+    Returns
+    -------
+    MannWhitneyResults
+        With ``params["pindex"]``, ``win_odds`` and ``win_odds_conf_int()``.
+
+    Examples
+    --------
+    >>> from statsmodels_frm import mann_whitney
+    >>> results = mann_whitney([1, 2, 4, 5, 7], [3, 5, 6, 8, 9])
+    >>> print(results.params["pindex"], round(results.win_odds, 3))
+    0.78 3.545
+    """
+    check_option("missing", missing, ("drop", "raise"))
+    given = {"x": _series("x", x), "y": _series("y", y)}
+    samples = {name: values.dropna() for name, values in given.items()}
+    dropped = sum(len(given[name]) - len(samples[name]) for name in given)
+    if dropped and missing == "raise":
+        raise ValueError(
+            f"x and y have {count(dropped, 'missing value')}. Pass missing='drop' to "
+            "leave them out."
+        )
+    m, n = len(samples["x"]), len(samples["y"])
+    if min(m, n) < 2:
+        raise ValueError(f"x and y need at least 2 values each, but have {m} and {n}.")
+    first, second = _sortable(samples["x"], samples["y"])
+    wins, ties = _placements(second, first)
+    index = wins.sum() / (m * n)
+    centred = [1 - _placements(first, second)[0] / n - index, wins / m - index]
+
+    sizes = np.array([m, n])
+    squares = np.array([part @ part for part in centred])
+    parts = squares / (sizes * (sizes - 1.0))
+    delong = parts.sum()
+    own = (index * (1 - index) - ties.sum() / (4 * m * n)) / (m * n)
+    variances = dict.fromkeys(["robust", "hajek", "jackknife"], delong) | {
+        "dyadic": (squares / sizes**2.0).sum() - own,
+        "naive": own,
+        "pair": own,
+    }
+    nowhere = np.zeros((1, 0))
+    sandwich = _TwoSampleSandwich(
+        np.eye(1),
+        {name: np.array([[value]]) for name, value in variances.items()},
+        nowhere,
+        nowhere,
+        m + n,
+        m * n,
+        satterthwaite=delong**2 / (parts**2 @ (1 / (sizes - 1)))
+        if delong
+        else m + n - 2,
+    )
+    deviations, own_size = (
+        np.concatenate(centred)[:, None],
+        sizes.repeat(sizes)[:, None],
+    )
+    labels = (
+        samples["x"].index.to_flat_index().append(samples["y"].index.to_flat_index())
+    )
+    results = MannWhitneyResults(
+        NamedModel("P(x < y) + P(tie)/2", ["pindex"]),
+        np.array([index]),
+        sandwich,
+        UnitInfluence(deviations / own_size, deviations / (own_size - 1)),
+        _subject_ids(labels, sizes),
+        nobs=m * n,
+        n_subjects=m + n,
+        notes=[
+            "t and P>|t| test pindex = 1/2, without assuming equal distributions. "
+            "The intervals are formed on the logit scale."
+        ],
+        sizes=(m, n),
+    )
+    if delong and min(m, n) < 10:
+        results._notes.append(
+            "With fewer than 10 values in a sample the p-value is rough, and the "
+            "interval, which is wider than it implies, is the safer guide."
+        )
+    if dropped:
+        results._note(f"Dropped {count(dropped, 'missing value')}.")
+    if delong == 0:
+        cause = "All values are tied" if index == 0.5 else "x and y do not overlap"
+        results._note(
+            f"{cause}, so the standard error is 0 and says nothing. The p-value and "
+            "the intervals are instead bounds that hold for any two distributions."
+        )
+    return MannWhitneyResultsWrapper(results)
+
+
+def _subject_ids(labels: pd.Index, sizes: Any) -> pd.MultiIndex:
+    codes, levels = labels.factorize()
+    return pd.MultiIndex(
+        [["x", "y"], levels.to_flat_index()],
+        [np.repeat([0, 1], sizes), codes],
+        names=["sample", None],
+        verify_integrity=False,
+    )

@@ -1,0 +1,144 @@
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from statsmodels_frm import FRM, icc
+
+KINDS = ["consistency", "agreement"]
+LONG = {"subject": "who", "rater": "judge", "rating": "score"}
+
+
+def simulate(rng, n, k=4, absent=0.0):
+    """Consistency 0.6, with offsets between the raters."""
+    y = rng.normal(0, 0.6**0.5, (n, 1)) + rng.normal(0, 0.4**0.5, (n, k))
+    return np.where(rng.random((n, k)) < absent, np.nan, y + np.arange(k) / 2)
+
+
+def to_long(y):
+    wide = pd.DataFrame(y).rename_axis("who").reset_index()
+    return wide.melt("who", var_name="judge", value_name="score").dropna()
+
+
+def by_anova(y, kind):
+    long = to_long(y)
+    rater, error, subject = (
+        smf.ols(f"score ~ {terms}", long).fit().scale
+        for terms in ("C(judge)", "C(judge) + C(who)", "C(who)")
+    )
+    total = rater if kind == "consistency" else rater - error + subject
+    return np.array([total, (rater - error) / total])
+
+
+def test_equals_psych(reference, peer_values):
+    ratings = pd.read_csv(reference / "data" / "ratings.csv")
+    assert_allclose(icc(ratings).params["rho"], peer_values["ratings_icc"]["rho"])
+
+
+def test_agreement_is_shrout_and_fleiss_icc_2_1():
+    n, k = 15, 4
+    y = simulate(np.random.default_rng(0), n)
+    rows, columns = k * y.mean(axis=1).var(ddof=1), n * y.mean(axis=0).var(ddof=1)
+    error = (y.var(axis=0, ddof=1).sum() - rows) / (k - 1)
+    rho = (rows - error) / (rows + (k - 1) * error + k * (columns - error) / n)
+    assert_allclose(icc(y, "agreement").params["rho"], rho)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(("n", "k"), [(25, 3), (8, 12)])
+def test_equals_the_papers_model_on_pairs(kind, n, k):
+    def response(a, b):
+        means = (a.mean(axis=1) - b.mean(axis=1)) ** 2 / 2
+        same = ((a - b) ** 2).mean(axis=1) / 2
+        if kind == "consistency":
+            return means, same
+        every = ((a[:, :, None] - b[:, None]) ** 2).sum(axis=(1, 2)) / 2
+        return (k * means - same) / (k - 1), (every - k * same) / (k * (k - 1))
+
+    def mean(params, a, b):
+        tau2, rho = params
+        first = (1 + (k - 1) * rho) / k if kind == "consistency" else rho
+        return first * tau2, tau2
+
+    y = simulate(np.random.default_rng(0), n, k) ** 2
+    general, fast = FRM(y, response, mean, {"tau2": 1, "rho": 0}).fit(), icc(y, kind)
+    assert_allclose(fast.params, general.params)
+    assert_allclose(fast.cov_params(), general.cov_params(), 1e-6)
+    assert_allclose(fast.projections, general.projections, 1e-6)
+    bounds = [results.efficiency_bound("disjoint") for results in (fast, general)]
+    assert_allclose(*bounds, 1e-6)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_incomplete_ratings_equal_anova_and_its_jackknife(kind):
+    y = simulate(np.random.default_rng(0), 12, 5, absent=0.3)
+    y[1:, 4], y[0, 4], y[2] = np.nan, 1.0, [0.5, *[np.nan] * 4]
+    results = icc(y, kind)
+    assert results.nobs == np.isfinite(y).sum()
+    assert_allclose(results.params, by_anova(y, kind))
+    left_out = [by_anova(np.delete(y, i, axis=0), kind) for i in range(12)]
+    tau2, rho = np.transpose(left_out)
+    assert_allclose(results.bse["tau2"] ** 2, 11 * tau2.var())
+    k = results.nobs / 12
+    z = np.log((1 + (k - 1) * rho) / (1 - rho))
+    assert_allclose(results._stretched_se[1] ** 2, 11 * z.var())
+
+
+@pytest.mark.parametrize("absent", [0, 0.2])
+def test_long_form_order_and_units_change_nothing(absent):
+    y = simulate(np.random.default_rng(0), 20, absent=absent)
+    long = to_long(1e-6 * (y + 1e4)).sample(frac=1, random_state=0)
+    wide, other = icc(y, "agreement"), icc(long, "agreement", **LONG)
+    assert_allclose(other.conf_int().T * [1e12, 1], wide.conf_int().T, 1e-7)
+    assert_allclose(other.bse * [1e12, 1], wide.bse, 1e-7)
+
+
+def test_intervals_cover_and_agree_with_the_test():
+    rng = np.random.default_rng(0)
+    fits = [icc(simulate(rng, 20)) for _ in range(300)]
+    lower, upper = np.array([fit.conf_int().loc["rho"] for fit in fits]).T
+    assert 0.915 < np.mean((lower < 0.6) & (upper > 0.6)) < 0.985
+    assert lower.min() >= -1 / 3
+    assert upper.max() <= 1
+    assert_allclose(
+        fits[0].conf_int(fits[0].pvalues["rho"]).loc["rho", 0], 0, atol=1e-9
+    )
+
+
+def test_perfect_and_nearly_perfect_agreement():
+    y = np.tile(np.arange(8.0)[:, None], 3)
+    with pytest.warns(ValueWarning, match="end of its range"):
+        results = icc(y)
+    assert results.params["rho"] == 1
+    assert_allclose(results.conf_int().loc["rho"], 1)
+    assert "end of its range" in str(results.summary())
+    y[0, 0] = 1
+    lower, upper = icc(y).conf_int().loc["rho"]
+    assert 0 < lower < icc(y).params["rho"] < upper < 1
+
+
+def test_ratings_that_rest_on_one_subject():
+    with pytest.warns(ValueWarning, match="without one of the subjects"):
+        results = icc([[1, 2], [1, 2], [1, 2], [4, 6]])
+    assert results.conf_int().isna().all(axis=None)
+
+
+def test_bad_input_is_named():
+    y = simulate(np.random.default_rng(0), 6)
+    long = to_long(y)
+    for ratings, options, message in [
+        (y[:, 0], {}, "one column a rater"),
+        (y[:, :1], {}, "2 raters"),
+        (y, {"kind": "agrement"}, "Did you mean 'agreement'"),
+        (np.tile([0.1, 0.7], (7, 1)), {}, "No rater's ratings vary"),
+        (pd.DataFrame(y).assign(name="a"), {}, "'name' are not numbers"),
+        (long, {"subject": "who"}, "needs rater="),
+        (pd.concat([long, long[:1]]), LONG, "several ratings by one rater"),
+        (np.where(np.eye(2)[[0, 0, 0, 1, 1, 1]], y[:, :2], np.nan), {}, "in common"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            icc(ratings, **options)
+    with pytest.warns(ValueWarning, match="taken for a rater, 'id' too"):
+        icc(pd.DataFrame(y).assign(id=range(6)))
