@@ -1,10 +1,10 @@
 """Sums under the working correlation of pairs that share a subject.
 
 Standardised residuals are taken to be e_ij = a_i + b_j + eps_ij, with
-(a_i, b_i) = L c_i for independent standard c_i. Without direction b = a, or b = -a
-for an antisymmetric response. With direction, eps_ij and eps_ji have a 2 by 2
-covariance E. So the correlation is R = E + Z L L' Z', where Z is the rows'
-incidence on subjects, and for any two columns x and y
+(a_i, b_i) = L c_i for independent standard c_i. Without direction b = a. With
+direction, eps_ij and eps_ji have a 2 by 2 covariance E. So the correlation is
+R = E + Z L L' Z', where Z is the rows' incidence on subjects, and for any two columns
+x and y
 
     x' R^-1 y = (x - Z L c_x)' E^-1 (y - Z L c_y) + c_x' c_y,
     (I + L' Z' E^-1 Z L) c_x = L' Z' E^-1 x.
@@ -86,10 +86,9 @@ def _ratio(top: float, bottom: float, size: float) -> float:
 class ExchangeableSums:
     """`DirectSums` with the working correlation, which `update` estimates."""
 
-    def __init__(self, direct: DirectSums, directed: bool, antisymmetric: bool) -> None:
+    def __init__(self, direct: DirectSums, directed: bool) -> None:
         self._direct = direct
         self._directed = directed
-        self._sign = -1.0 if antisymmetric else 1.0
         design = direct.design
         self._n, self._p = design.rows.n_subjects, len(design.columns)
         weights = design.subject_weights
@@ -120,8 +119,8 @@ class ExchangeableSums:
             return _ratio((we**2 - wwee).sum(), (w**2 - ww).sum(), size) / variance
 
         if not self._directed:
-            totals = (a.sum(axis=1) for a in (sums.wwee, sums.w, sums.ww))
-            return {"rho": sharing(sums.we @ [1, self._sign], *totals)}
+            totals = (a.sum(axis=1) for a in (sums.we, sums.wwee, sums.w, sums.ww))
+            return {"rho": sharing(*totals)}
         sender, receiver = (
             sharing(sums.we[:, s], sums.wwee[:, s], sums.w[:, s], sums.ww[:, s])
             for s in (0, 1)
@@ -144,9 +143,7 @@ class ExchangeableSums:
         least = 1 / max(self._n, 10)  # of the variance is left to each pair
         if not self._directed:
             rho = float(np.clip(values[0], 0, (1 - least) / 2))
-            self._loadings = np.sqrt(rho / (1 - 2 * rho)) * np.array(
-                [[1], [self._sign]]
-            )
+            self._loadings = np.full((2, 1), np.sqrt(rho / (1 - 2 * rho)))
             self._own = 1 - 2 * rho
             used = [rho]
         else:
@@ -164,14 +161,12 @@ class ExchangeableSums:
             for (name, moment), value in zip(moments.items(), used, strict=True)
         }
 
-    def update(self, params: Floats, family: MeanVariance) -> float:
-        """Estimate the correlations by moments; return how far they moved."""
+    def update(self, params: Floats, family: MeanVariance) -> None:
+        """Estimate the correlations by moments."""
         sides = self._direct.sides(params, family, self._sweep(None, 0))
         sums = SideSums(*np.moveaxis(sides[..., self._p :], 2, 0))
         self._degree = sums.w
-        before, self.correlations = self.correlations, self._adopt(self._moments(sums))
-        moves = [abs(v - before.get(name, 0)) for name, v in self.correlations.items()]
-        return float(np.nan_to_num(moves).max())
+        self.correlations = self._adopt(self._moments(sums))
 
     def _all_pairs_product(self, c: Floats) -> Floats:
         """Z' E^-1 Z L c with no pass, when every pair is there."""

@@ -307,9 +307,7 @@ class _Fit:
             warn_of_drift(self.problem.names, first, estimate, moved)
         if not self.options.exchangeable or not estimate.converged:
             return estimate
-        self.correlated = ExchangeableSums(
-            self.direct, is_directed(self.direct), self.problem.is_antisymmetric
-        )
+        self.correlated = ExchangeableSums(self.direct, is_directed(self.direct))
         return replace(
             self.estimate(self.solve_correlated(solution.params)),
             correlations=self.correlated.correlations,

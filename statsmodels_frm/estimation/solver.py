@@ -144,3 +144,39 @@ class Solver:
             point = following
             path.append(point.params)
         return Solution(point.params, point, False, path)
+
+    def solve_by_secants(self, evaluate: Evaluate, start: Floats) -> Solution:
+        """Solve from near the root, for a score that is no gradient and whose
+        Jacobian is only roughly the bread, as under a working correlation.
+
+        Anderson's acceleration corrects each step by the last few.
+        """
+        self._evaluate = evaluate
+        point = self._point(start, False, False)
+        if point is None:
+            raise InvalidStartError
+        path = [start]
+        steps: list[Floats] = []
+        while point.step is not None and len(path) <= self.maxiter:
+            if point.distance <= self.ctol / 10:
+                return Solution(point.params, point, True, path)
+            steps.append(point.step)
+            move = _anderson(path, steps, point.sums.bread)
+            for _ in range(_HALVINGS):
+                trial = self._point(point.params + move, False, False)
+                if trial is not None and trial.decrement < 4 * point.decrement:
+                    break
+                move = move / 2
+            else:
+                break
+            point = trial
+            path.append(point.params)
+        return Solution(point.params, point, False, path)
+
+
+def _anderson(path: list[Floats], steps: list[Floats], bread: Floats) -> Floats:
+    memory = min(len(bread), 6) + 1
+    moves, changes = (np.diff(v[-memory:], axis=0).T for v in (path, steps))
+    metric = np.linalg.inv(whitener(bread))
+    shares = np.linalg.lstsq(metric @ changes, metric @ steps[-1], rcond=1e-8)[0]
+    return steps[-1] - (moves + changes) @ shares

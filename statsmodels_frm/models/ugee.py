@@ -12,7 +12,7 @@ import pandas as pd
 import patsy
 
 from .._limits import check_bytes
-from .._messages import check_option, sample
+from .._messages import check_option, sample, warn
 from .._typing import Floats, Ints
 from ..cov_struct import Exchangeable
 from ..engine.design import PairValues
@@ -24,6 +24,7 @@ from ..estimation.variances import working_variance
 from ..formula.data import PairData, Request
 from ..formula.pair_table import from_arrays, from_pair_table
 from ..formula.subject_table import from_subject_table
+from ..pairs.operators import ANTISYMMETRIC, COMPLEMENTARY
 from .base import NamedModel
 from .families import centre_of, check_response, checked_cov_struct, checked_family
 from .gee_model import GEEModelMembers
@@ -345,6 +346,14 @@ class UGEE(GEEModelMembers):
         if options.observed_bread and options.exchangeable:
             raise ValueError("The observed bread is not available with Exchangeable().")
         problem = self._pair_data.problem
+        if options.exchangeable and problem.symmetry in (ANTISYMMETRIC, COMPLEMENTARY):
+            # In simulations of rank regression it raised the variance, up to fourfold.
+            warn(
+                "Exchangeable adds nothing for an antisymmetric response such as "
+                "pindex() or diff(), and can lose precision there. "
+                "The fit uses Independence."
+            )
+            options.exchangeable = False
         # Squared residuals tell less than independent pairs would, more than subjects.
         size = float(np.sqrt(self.nobs * self.n_subjects))
         centre = problem.design.shift if problem.is_antisymmetric else None

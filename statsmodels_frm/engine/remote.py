@@ -1,0 +1,226 @@
+"""Passes on a Dask cluster or on any concurrent.futures executor.
+
+The design goes to each worker once. A task then carries only its range and the
+pass's parameters, and returns sums.
+"""
+
+from __future__ import annotations
+
+import io
+import mmap
+import os
+import pickle
+import tempfile
+import uuid
+import warnings
+from collections import OrderedDict
+from collections.abc import Iterator
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from importlib import import_module
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from .._parallel import in_order
+from .._typing import Array
+from .job import Job, Task, run_task
+
+# Tasks under way at once: enough for a large cluster, few enough to cancel at once.
+_WINDOW = 512
+_NOT_HERE = "the worker lacks the data"
+
+# On a worker: what the last fits sent, by token.
+_received: OrderedDict[str, Any] = OrderedDict()
+
+
+def _open_mapped(path: str, offset: int, dtype: Any, shape: Any, strides: Any) -> Array:
+    try:
+        raw = np.memmap(path, np.uint8, "r")
+    except OSError as error:
+        raise ValueError(
+            f"A worker cannot open the memory-mapped matrix {path!r} ({error}). Put "
+            "it where all workers see it, or load it into memory to have it sent."
+        ) from None
+    return np.ndarray(shape, dtype, raw, offset, strides)
+
+
+def _mapped_place(array: Array) -> tuple[str, int] | None:
+    """The file and byte at which this array starts, if the file holds its values."""
+    owner: Any = array
+    while isinstance(getattr(owner, "base", None), np.ndarray):
+        owner = owner.base
+    if not (isinstance(owner, np.memmap) and isinstance(owner.base, mmap.mmap)):
+        return None
+    # In mode "c", changes stay in this process.
+    if (
+        owner.filename is None
+        or owner.mode == "c"
+        or not os.path.exists(owner.filename)
+    ):
+        return None
+    if owner.mode != "r":
+        owner.flush()
+    start = array.__array_interface__["data"][0] - owner.__array_interface__["data"][0]
+    return os.fspath(owner.filename), owner.offset + start
+
+
+def _dumps(value: Any) -> bytes:
+    """A pickle in which a memory-mapped array is its path."""
+    base: Any = pickle.Pickler
+    with suppress(ImportError):
+        # It comes with Dask, and can send the lambdas of a formula.
+        base = import_module("cloudpickle").Pickler
+
+    class Pickler(base):
+        def reducer_override(self, obj: Any) -> Any:
+            if isinstance(obj, np.ndarray) and (place := _mapped_place(obj)):
+                return _open_mapped, (*place, obj.dtype, obj.shape, obj.strides)
+            if isinstance(obj, ModuleType):
+                return import_module, (obj.__name__,)
+            inherited = getattr(super(), "reducer_override", None)
+            return inherited(obj) if inherited else NotImplemented
+
+    buffer = io.BytesIO()
+    try:
+        Pickler(buffer, pickle.HIGHEST_PROTOCOL).dump(value)
+    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        raise ValueError(
+            f"The model cannot be sent to the executor's workers ({error}). Define its "
+            "functions at the top level of a module, or install cloudpickle."
+        ) from error
+    return buffer.getvalue()
+
+
+def _work(token: str, data: bytes | str | None, rest: bytes, task: Task) -> Any:
+    """Run on a worker. `data` is the pickled design, a file that holds it, or None."""
+    design = _received.get(token)
+    if design is None:
+        if data is None:
+            return _NOT_HERE
+        if isinstance(data, str):
+            with open(data, "rb") as file:
+                data = file.read()
+        design = _received[token] = pickle.loads(data)
+        while len(_received) > 2:
+            _received.popitem(last=False)
+    return run_task(replace(pickle.loads(rest), design=design), task)
+
+
+def _forget(token: str) -> None:
+    _received.pop(token, None)
+
+
+class Remote:
+    """Any executor. A worker that lacks the data says so, and is sent it."""
+
+    def __init__(self, executor: Any) -> None:
+        self.executor = executor
+        self.token = uuid.uuid4().hex
+        self.data: Any = None
+
+    def share(self, data: bytes) -> Any:
+        return data
+
+    def close(self) -> None:
+        _forget(self.token)
+
+    def results(self, rest: bytes, tasks: list[Task]) -> Iterator[Any]:
+        def submit(task: Task, data: Any = None) -> Future[Any]:
+            return self.executor.submit(_work, self.token, data, rest, task)
+
+        first = in_order(submit, tasks, _WINDOW // 8)
+        for task, result in zip(tasks, first, strict=True):
+            # Another task may have brought the data since, so first ask again.
+            for data in (None, self.data):
+                if isinstance(result, str):
+                    result = submit(task, data).result()
+            yield result
+
+    def run(self, job: Job, tasks: list[Task]) -> Iterator[Any]:
+        if self.data is None:
+            self.data = self.share(_dumps(job.design))
+        return self.results(_dumps(replace(job, design=None)), tasks)  # type: ignore[arg-type]
+
+
+class _Threads(Remote):
+    """They share this process's memory."""
+
+    def run(self, job: Job, tasks: list[Task]) -> Iterator[Any]:
+        return in_order(
+            lambda t: self.executor.submit(run_task, job, t), tasks, _WINDOW
+        )
+
+
+class _Processes(Remote):
+    """They share this machine's disk, so they open the data from a private file."""
+
+    def share(self, data: bytes) -> str:
+        handle, path = tempfile.mkstemp(prefix="statsmodels_frm-")
+        with os.fdopen(handle, "wb") as file:
+            file.write(data)
+        return path
+
+    def close(self) -> None:
+        if self.data is not None:
+            with suppress(OSError):
+                os.remove(self.data)
+
+    def results(self, rest: bytes, tasks: list[Task]) -> Iterator[Any]:
+        def submit(task: Task) -> Future[Any]:
+            return self.executor.submit(_work, self.token, self.data, rest, task)
+
+        return in_order(submit, tasks, _WINDOW)
+
+
+class _Dask(Remote):
+    def share(self, data: bytes) -> Any:
+        # A task's result, unlike scattered data, is made again if its workers die.
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return self.executor.submit(bytes, data, key=f"frm-design-{self.token}")
+
+    def close(self) -> None:
+        if self.data is not None:
+            self.data.release()
+            with suppress(Exception):  # the cluster may be gone, or a worker
+                self.executor.run(_forget, self.token, on_error="ignore")
+
+    def results(self, rest: bytes, tasks: list[Task]) -> Iterator[Any]:
+        client = self.executor
+        shared = client.submit(bytes, rest, pure=False)
+        for start in range(0, len(tasks), _WINDOW):
+            futures = [
+                client.submit(_work, self.token, self.data, shared, task, pure=False)
+                for task in tasks[start : start + _WINDOW]
+            ]
+            try:
+                for future in futures:
+                    yield future.result()
+                    future.release()
+            finally:
+                for future in futures:
+                    future.release()
+
+
+@contextmanager
+def connect(executor: Any) -> Iterator[Remote]:
+    if not callable(getattr(executor, "submit", None)) or isinstance(executor, type):
+        raise ValueError(
+            f"executor={executor!r} must be a Dask distributed Client or a "
+            "concurrent.futures executor. For threads on this machine, use n_jobs=."
+        )
+    kind = Remote
+    if isinstance(executor, ThreadPoolExecutor):
+        kind = _Threads
+    elif isinstance(executor, ProcessPoolExecutor):
+        kind = _Processes
+    elif hasattr(executor, "scheduler_info"):
+        kind = _Dask
+    remote = kind(executor)
+    try:
+        yield remote
+    finally:
+        remote.close()
