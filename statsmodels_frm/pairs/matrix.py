@@ -24,6 +24,9 @@ class PairMatrix:
         without a copy.
     ids : sequence
         The n distinct subject ids.
+    diagonal : array_like, optional
+        Each subject's value with itself, such as 1 for a similarity. The default is
+        0. It shows in `to_frame`; no model uses it.
 
     Attributes
     ----------
@@ -31,7 +34,9 @@ class PairMatrix:
     ids : pandas.Index
     """
 
-    def __init__(self, condensed: Any, ids: Iterable[Any]) -> None:
+    def __init__(
+        self, condensed: Any, ids: Iterable[Any], *, diagonal: Any = None
+    ) -> None:
         self.ids = ids if isinstance(ids, pd.Index) else pd.Index(list(ids))
         values = np.asanyarray(condensed)
         if values.dtype not in (np.float32, np.float64):
@@ -48,16 +53,33 @@ class PairMatrix:
             raise ValueError(
                 f"Duplicate ids: {sample(repeated)}. Give each subject its own id."
             )
+        if diagonal is not None and np.shape(diagonal) not in ((), (n,)):
+            raise ValueError(
+                f"diagonal must be one number or {n}, not of shape "
+                f"{np.shape(diagonal)}."
+            )
         self.condensed: Array = values
+        self._diagonal = None if diagonal is None else np.array(diagonal, np.float64)
 
     def __len__(self) -> int:
         return len(self.ids)
 
     def __repr__(self) -> str:
-        return f"<PairMatrix of {len(self):,} subjects: {sample(self.ids)}>"
+        alike = self._diagonal is not None and (self._diagonal == 1).all()
+        note = " (similarities, diagonal 1)" if alike else ""
+        return f"<PairMatrix of {len(self):,} subjects{note}: {sample(self.ids)}>"
 
     def to_frame(self) -> pd.DataFrame:
-        """The labelled square matrix, with zeros on the diagonal."""
+        """The labelled square matrix."""
         n = len(self)
         square = squareform(self.condensed, checks=False)[:n, :n]
+        if self._diagonal is not None:
+            np.fill_diagonal(square, self._diagonal)
         return pd.DataFrame(square, index=self.ids, columns=self.ids)
+
+
+def pair_at(position: int, n: int) -> tuple[int, int]:
+    """The two subjects at a position in the condensed order of n."""
+    ends = np.cumsum(np.arange(n - 1, 0, -1))
+    i = int(np.searchsorted(ends, position, side="right"))
+    return i, n - int(ends[i] - position)

@@ -1,0 +1,1 @@
+"""Readers of distance matrices, sample metadata and feature tables."""

@@ -1,0 +1,219 @@
+"""From cells to numbers: decimal marks, missing values and the bulk parser."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._messages import check_option
+from .._parallel import resolve_jobs, thread_map
+from .._typing import Floats
+from .table import Table, cell_count
+
+MISSING = frozenset(
+    [
+        *("", "NA", "na", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "-nan", "NAN"),
+        *("NULL", "null", "None", "-", "--", "."),
+    ]
+)
+_NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)", re.I | re.A)
+_GROUPED = r"[-+]?[1-9]\d{0,2}(?:%s\d{3})+(?:%s\d*)?"
+# Numbers in which the mark may group thousands, such as 1,234 or 1.234,5.
+_MAY_GROUP = {
+    ",": re.compile(_GROUPED % (",", r"\.")),
+    ".": re.compile(_GROUPED % (r"\.", ",")),
+}
+_OTHER = {".": ",", ",": "."}
+_BATCH = 2**21  # characters
+
+
+class Values(NamedTuple):
+    """The tab-separated cells of one line that should be numbers."""
+
+    line: int
+    text: str
+
+
+_Batch = tuple[list[Values], list[int]]  # rows, and the number of cells in each
+
+
+def parser_threads() -> int:
+    # More would only wait for the thread that reads the lines.
+    return min(resolve_jobs(None), 4)
+
+
+def plain(cell: str) -> str:
+    """A cell without padding, with ASCII digits and minus sign."""
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFKC", cell).replace("\u2212", "-")
+    return cell.strip(" \t\n\0")
+
+
+def looks_numeric(cell: str) -> bool:
+    """Whether the cell is a number under either decimal mark."""
+    cell = plain(cell)
+    return bool(_NUMBER.fullmatch(cell.replace(",", "."))) or any(
+        pattern.fullmatch(cell) for pattern in _MAY_GROUP.values()
+    )
+
+
+def is_value(cell: str) -> bool:
+    return plain(cell) in MISSING or looks_numeric(cell)
+
+
+class Numbers:
+    """Parses numbers that share one decimal mark, given or learnt from the cells.
+
+    With `counts`, 1.234 in a file of semicolons is taken to be ambiguous too.
+    """
+
+    def __init__(
+        self, table: Table, decimal: str | None, counts: bool = False, advice: str = ""
+    ) -> None:
+        self._table = table
+        self._given = decimal is not None
+        self._mark = decimal and check_option("decimal", decimal, ".,")
+        self._counts = counts
+        self._advice = advice or "Correct it, or write NA if it is missing."
+        self._doubt: tuple[int, str, str] | None = None
+
+    def parse(self, rows: Iterable[Values]) -> list[Floats]:
+        """One array a row; NaN where a cell is missing."""
+        batches = self._batches(rows)
+        arrays = [
+            row
+            for part in thread_map(self._parse, batches, parser_threads())
+            for row in part
+        ]
+        self._check_doubt()
+        return arrays
+
+    def parse_cells(self, cells: list[Values]) -> Floats:
+        """One number a cell, where each has a line of its own."""
+        cells = self._with_points(cells)
+        self._check_doubt()
+        values = _parse_column([cell.text for cell in cells])
+        if values is None or len(values) != len(cells) or np.isinf(values).any():
+            values = np.array([self._number(*cell) for cell in cells])
+        return values
+
+    def _check_doubt(self) -> None:
+        if self._doubt and self._mark != self._doubt[2]:
+            line, cell, mark = self._doubt
+            raise self._table.source.error(
+                f"{cell!r} is ambiguous. Pass decimal={mark!r} if it is a fraction, or "
+                f"decimal={_OTHER[mark]!r} if the mark groups thousands.",
+                line,
+            )
+
+    def _batches(self, rows: Iterable[Values]) -> Iterator[_Batch]:
+        batch: list[Values] = []
+        lengths: list[int] = []
+        characters = cells = 0
+        for row in rows:
+            batch.append(row)
+            lengths.append(cell_count(row.text))
+            characters += len(row.text) + 1
+            cells += lengths[-1]
+            self._table.source.check_size(8 * cells, "the table", row.line)
+            if characters > _BATCH:
+                yield self._with_points(batch), lengths
+                batch, lengths, characters = [], [], 0
+        if batch:
+            yield self._with_points(batch), lengths
+
+    def _with_points(self, batch: list[Values]) -> list[Values]:
+        return [Values(row.line, self._with_point(*row)) for row in batch]
+
+    def _with_point(self, line: int, text: str) -> str:
+        if self._given and self._mark:
+            group = _OTHER[self._mark]
+            if group in text:
+                cells = map(plain, text.split("\t"))
+                text = "\t".join(self._ungrouped(line, cell, group) for cell in cells)
+        else:
+            for mark in ".,":
+                if mark != self._mark and mark in text:
+                    self._learn(line, text, mark)
+        return text.replace(",", ".")
+
+    def _ungrouped(self, line: int, cell: str, group: str) -> str:
+        if _MAY_GROUP[group].fullmatch(cell):
+            return cell.replace(group, "")
+        if group in cell and looks_numeric(cell):
+            raise self._table.source.error(
+                f"{cell!r} is not a number with decimal={self._mark!r}. Correct the "
+                "cell or the argument.",
+                line,
+            )
+        return cell
+
+    def _learn(self, line: int, text: str, mark: str) -> None:
+        """Take `mark` for the decimal one, or note the doubt, or refuse the mix."""
+        european = self._table.sep == ";"
+        sure = european if mark == "," else not (european and self._counts)
+        for cell in map(plain, text.split("\t")):
+            if mark not in cell or not looks_numeric(cell):
+                continue
+            mixed = cell.count(",") + cell.count(".") > 1
+            if mixed or self._mark:
+                raise self._table.source.error(
+                    f"the numbers mix marks, as in {cell!r}. Pass decimal='.' or "
+                    "decimal=',', and the other mark is taken to group thousands.",
+                    line,
+                )
+            if sure or not _MAY_GROUP[mark].fullmatch(cell):
+                self._mark = mark
+                return
+            self._doubt = self._doubt or (line, cell, mark)
+
+    def _parse(self, counted: _Batch) -> list[Floats]:
+        batch, ends = counted[0], np.cumsum(counted[1])
+        values = _parse_column([row.text for row in batch])
+        if values is None or len(values) != ends[-1] or np.isinf(values).any():
+            return [self._parse_slowly(row) for row in batch]
+        return np.split(values, ends[:-1])
+
+    def _parse_slowly(self, row: Values) -> Floats:
+        return np.array([self._number(row.line, c) for c in row.text.split("\t")])
+
+    def _number(self, line: int, cell: str) -> float:
+        cell = plain(cell)
+        if cell in MISSING:
+            return np.nan
+        if _NUMBER.fullmatch(cell) and abs(float(cell)) < np.inf:
+            return float(cell)
+        raise self._table.source.error(
+            f"{cell[:60]!r} is not a finite number. {self._advice}", line
+        )
+
+
+def _parse_column(texts: list[str]) -> Floats | None:
+    """Tab-separated cells as one long column, which pandas parses fastest."""
+    # The first cell keeps pandas from skipping empty ones or guessing booleans.
+    text = "\t".join(["0.5", *texts, ""])
+    if "\0" in text or "\n" in text:
+        return None
+    try:
+        frame = pd.read_csv(
+            io.BytesIO(text.encode()),
+            sep="\x1f",
+            lineterminator="\t",
+            header=None,
+            dtype=np.float64,
+            quoting=csv.QUOTE_NONE,
+            skip_blank_lines=False,
+            keep_default_na=False,
+            na_values=list(MISSING),
+            low_memory=False,
+        )
+    except ValueError:
+        return None
+    return frame[0].to_numpy()[1:]
