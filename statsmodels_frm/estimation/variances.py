@@ -29,8 +29,8 @@ _LARGEST_POWER = 4.0
 # Above this power, the quasi-likelihood of a zero grows without bound as its mean
 # falls, so the zeros would drag the fit away.
 _LARGEST_POWER_WITH_ZEROS = 2.0
-# An estimate has drifted if it moved by both of these.
-_DRIFT_ERRORS, _DRIFT_RESIDUALS = 3.0, 0.2
+# A smaller move of the fitted means, in residual standard deviations, is no drift.
+_DRIFT_RESIDUALS = 0.2
 
 
 class FixedVariance:
@@ -116,6 +116,8 @@ class PowerVariance(FixedVariance):
     def __init__(self) -> None:
         super().__init__(Variance("power", 1.0), "power")
         self._secant = _Secant()
+        self._gap = 0.0
+        self._first: Variance | None = None
 
     def update(self, family: MeanVariance, tiles: MapTiles) -> tuple[Variance, float]:
         sums = np.sum(tiles(partial(_power_moments, family)), axis=0)
@@ -126,12 +128,18 @@ class PowerVariance(FixedVariance):
             return family.variance, 0.0  # one mean, or no residuals: any power fits
         # Newton's step with tau2 profiled out.
         gap = tilted[1] / tilted[0] - plain[1] / plain[0]
+        last, self._gap = self._gap, gap
+        if self._first and gap * last >= last**2 > 1e-6 * spread:
+            # With the coefficients fixed, a step always narrows the gap. So they are
+            # feeding the power their own misfit, and only the first step is sound.
+            return self._first, 0.0
         curvature = tilted[2] / tilted[0] - (tilted[1] / tilted[0]) ** 2
         reach = 1 / np.sqrt(spread)
         step = self._secant(power, gap / max(curvature, spread / 4))
         step = np.clip(step, -reach, reach)
         largest = _LARGEST_POWER_WITH_ZEROS if zeros else _LARGEST_POWER
         new = float(np.clip(power + step, -_LARGEST_POWER, largest))
+        self._first = self._first or Variance("power", new)
         return Variance("power", new), abs(new - power) / reach
 
     def params(self, family: MeanVariance, scale: float) -> dict[str, float]:
@@ -252,21 +260,26 @@ def warn_of_drift(
     """
     if not last.converged or moved < _DRIFT_RESIDUALS:
         return
-    errors = np.sqrt(np.diag(first.sandwich.cov("robust")).clip(min=0))
-    far = np.flatnonzero(np.abs(last.params - first.params) > _DRIFT_ERRORS * errors)
+    change = (last.params - first.params) ** 2
+    # Hausman's test by the jackknife, for moves of 2 to 4 of the first standard errors.
+    chance = ((last.influence.leave_out - first.influence.leave_out) ** 2).sum(axis=0)
+    errors = np.diag(first.sandwich.cov("robust"))
+    far = np.flatnonzero(change > np.clip(9 * chance, 4 * errors, 16 * errors))
     if far.size:
+        k = far[0]
         warn(
-            f"Estimating the working variance moved {sample(names[k] for k in far)} by "
-            f"more than {_DRIFT_ERRORS:g} standard errors (the first, from "
-            f"{first.params[far[0]]:.4g} to {last.params[far[0]]:.4g}). That is a sign "
-            "of a wrong mean model, whose estimates depend on how the pairs are "
-            "weighted. Try another link or more terms, or leave variance= out."
+            "Estimating the working variance moved the estimate of "
+            f"{sample(names[k] for k in far)} further than chance would ({names[k]} "
+            f"from {first.params[k]:.4g} to {last.params[k]:.4g}). That is a sign of a "
+            "wrong mean model, whose estimates depend on how the pairs are weighted. "
+            "Try another link or more terms, or leave variance= out."
         )
 
 
-def _on_a_copy(function: Callable[[Floats], Any], mu: Floats) -> Any:
-    """The caller goes on to use mu, which a user's function might overwrite."""
-    return function(mu.copy())
+def _guarded(function: Callable[[Floats], Any], mu: Floats) -> Any:
+    """A user's variance, which may overwrite its argument; NaN where infinite."""
+    values = np.asarray(function(mu.copy()), float)
+    return np.where(np.isinf(values), np.nan, values)
 
 
 NAMES = ("constant", "proportional", "negbin", "power", "auto")
@@ -288,7 +301,7 @@ def working_variance(
         label = getattr(choice, "__name__", type(choice).__name__)
         given = Variance.of(choice)
         if given.function is not None:
-            given = replace(given, function=partial(_on_a_copy, choice))
+            given = replace(given, function=partial(_guarded, choice))
         return FixedVariance(given, label)
     name = check_option("variance", choice, NAMES)
     if name == "negbin":
