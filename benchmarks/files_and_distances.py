@@ -3,7 +3,8 @@
     python benchmarks/files_and_distances.py [--quick]
 
 All data are simulated. Each time is the best of --repeats runs, taken in turn with the
-peer's, and every result is checked against the peer's.
+peer's, and every result is checked. CPU time sums over threads, so it shows what one
+core would give, and it holds up on a busy machine.
 """
 
 import argparse
@@ -24,14 +25,25 @@ from scipy.spatial.distance import pdist, squareform
 from statsmodels_frm import pairwise_distances, read_distance_matrix
 
 
-def best_times(functions, repeats):
-    times, results = np.full(len(functions), np.inf), [None] * len(functions)
+def clocks():
+    return np.array([time.perf_counter(), time.process_time()])
+
+
+def compare(label, peer, ours, repeats):
+    """Print the peer's time and our speed-up by both clocks; return both results."""
+    times, results = np.full((2, 2), np.inf), [None, None]
     for _ in range(repeats):
-        for k, function in enumerate(functions):
-            start = time.perf_counter()
+        for k, function in enumerate([peer, ours]):
+            start = clocks()
             results[k] = function()
-            times[k] = min(times[k], time.perf_counter() - start)
-    return times, results
+            times[k] = np.minimum(times[k], clocks() - start)
+    elapsed, cpu = times[0] / times[1]
+    print(f"{label:32}{times[0, 1]:12.2f}{cpu:13.2f}x{elapsed:17.2f}x", flush=True)
+    return results
+
+
+def heading(title):
+    print(f"\n{title}\n{'':32}  peer CPU s  CPU speed-up  elapsed speed-up")
 
 
 def write_files(folder, square):
@@ -60,17 +72,16 @@ def write_files(folder, square):
 def reading(n, repeats):
     condensed = np.random.default_rng(0).uniform(0.1, 1, n * (n - 1) // 2)
     square = squareform(condensed)
-    print(f"\nread_distance_matrix, {n:,} samples")
-    print(f"{'form':20}{'MB':>6}{'pandas s':>10}{'ours s':>8}{'speed-up':>10}")
+    heading(f"read_distance_matrix beside pandas.read_csv, {n:,} samples")
+    ids = [f"S{k}" for k in range(n)]
     with tempfile.TemporaryDirectory() as folder:
         for form, path, options in write_files(Path(folder), square):
+            label = f"{form}, {path.stat().st_size / 1e6:.0f} MB"
             peer = partial(pd.read_csv, path, sep="\t", **options)
-            ours = partial(read_distance_matrix, path)
-            (theirs, mine), (_, result) = best_times([peer, ours], repeats)
-            ids = [f"S{k}" for k in range(n)]
-            assert abs(result.to_frame().loc[ids, ids] - square).max(axis=None) < 1e-6
-            size = path.stat().st_size / 1e6
-            print(f"{form:20}{size:6.0f}{theirs:10.2f}{mine:8.2f}{theirs / mine:10.1f}")
+            _, result = compare(
+                label, peer, partial(read_distance_matrix, path), repeats
+            )
+            assert abs(result.to_frame().loc[ids, ids].to_numpy() - square).max() < 1e-6
 
 
 def with_pdist(table, metric):
@@ -86,8 +97,7 @@ def with_pdist(table, metric):
 
 
 def distances(n, width, repeats):
-    print(f"\npairwise_distances, {n:,} samples by {width:,} taxa, in a dense array")
-    print(f"{'metric':18} nonzero  pdist s  1 thread    all    error")
+    heading(f"pairwise_distances beside pdist, {n:,} samples by {width:,} taxa")
     rng = np.random.default_rng(0)
     ours = ["aitchison", "robust_aitchison", "hellinger", "jaccard", "braycurtis"]
     for share, metrics in (0.1, [*ours, "canberra"]), (1, ["aitchison", "braycurtis"]):
@@ -98,14 +108,12 @@ def distances(n, width, repeats):
             run = partial(
                 pairwise_distances, table, metric, pseudocount, progress=False
             )
-            functions = partial(with_pdist, table, metric), partial(run, n_jobs=1), run
-            (peer, one, every), (expected, _, result) = best_times(functions, repeats)
-            error = abs(result.condensed / expected - 1).max()
-            assert error < 1e-10
-            print(
-                f"{metric:18}{share:8.0%}{peer:9.2f}{peer / one:9.1f}x"
-                f"{peer / every:6.1f}x{error:9.0e}"
+            label, peer = (
+                f"{metric}, {share:.0%} nonzero",
+                partial(with_pdist, table, metric),
             )
+            expected, result = compare(label, peer, run, repeats)
+            np.testing.assert_allclose(result.condensed, expected, rtol=1e-11)
 
 
 if __name__ == "__main__":

@@ -93,6 +93,18 @@ def test_a_word_among_numbers_warns():
     assert read(text, na_values="unknown")["age"].sum() == 7
 
 
+def test_misspelt_levels_and_totals_warn():
+    with pytest.warns(ValueWarning, match="line 3: .*'Gut' and 'gut'"):
+        read("id,site\na,gut\nb,Gut\nc,gut\nd,gut\n")
+    with pytest.warns(ValueWarning, match="line 4: the row 'Total'"):
+        read("id,x\na,1\nb,2\nTotal,3\n")
+
+
+def test_thousands_that_speak_for_themselves():
+    for text in "id\tx\na\t2.5\nb\t1,200.5\n", "id;x\na;2,5\nb;1.200,5\n":
+        assert list(read(text)["x"]) == [2.5, 1200.5]
+
+
 def test_code_pages():
     western, cyrillic = "id,site\na,Orléans\n", "id,site\na,Москва\n"
     with pytest.warns(ValueWarning, match="line 2: .*Windows-1252"):

@@ -12,7 +12,7 @@ from .._messages import check_option, sample, suggestion
 from .biom import is_biom, read_biom
 from .numbers import Numbers, Values, is_value
 from .source import MAX_BYTES, PathOrFile, Source
-from .table import Row, Table, cell_count, is_sample_id, unique_ids
+from .table import Row, Table, cell_count, is_sample_id, is_total, unique_ids
 
 _FEATURE_HEADER = re.compile(
     r"#?\s*(z?otus?|asvs?|features?|taxon|taxa|taxonomy|species|genus|genes?|clade"
@@ -31,7 +31,6 @@ _FEATURE_ID = re.compile(
     re.I,
 )
 _SAMPLE_ID = re.compile(r"(sample|site|plot|subject)[-_. ]?\d+|[sed]rr\d{5,}", re.I)
-_TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.I)
 _MOTHUR_SHARED = re.compile(r"label\tgroup\tnum[a-z]+\t", re.I)
 
 
@@ -127,9 +126,10 @@ def _first_cells(table: Table, header: Row, width: int) -> list[list[str]]:
 
 
 def _label_position(table: Table, header: Row, names: list[str]) -> int:
-    """The first column, unless that holds numbers and a later one is named for ids."""
+    """The first column, unless it holds numbers or taxonomy and another has ids."""
     rows = _first_cells(table, header, len(names))
-    if not _is_axis_name(names[0]) and all(is_value(cells[0]) for cells in rows):
+    numeric = not _is_axis_name(names[0]) and all(is_value(c[0]) for c in rows)
+    if numeric or _ANNOTATION.fullmatch(names[0]):
         for k, name in enumerate(names):
             if is_sample_id(name) or (
                 _is_axis_name(name) and not _ANNOTATION.fullmatch(name)
@@ -193,7 +193,7 @@ def _read_body(
 def _without_totals(source: Source, frame: pd.DataFrame) -> pd.DataFrame:
     """A spreadsheet's sums would pass for one more sample or feature."""
     for noun in "row", "column":
-        for name in [name for name in frame.index if _TOTAL.fullmatch(name)]:
+        for name in [name for name in frame.index if is_total(name)]:
             rest, total = frame.drop(index=name), frame.loc[name]
             if (np.isclose(total, rest.sum(), rtol=1e-3) | total.isna()).all():
                 source.warn(f"the {noun} {name!r} sums the others, and was left out.")

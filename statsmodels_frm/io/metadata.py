@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -12,7 +13,15 @@ import pandas as pd
 from .._messages import check_option, count, sample, suggestion
 from .numbers import MISSING, Numbers, Values, looks_numeric, plain
 from .source import MAX_BYTES, PathOrFile, Source
-from .table import WHITESPACE, Row, Table, cell_count, is_sample_id, unique_ids
+from .table import (
+    WHITESPACE,
+    Row,
+    Table,
+    cell_count,
+    is_sample_id,
+    is_total,
+    unique_ids,
+)
 
 _TYPES = ("categorical", "numeric")
 _INSDC = frozenset(
@@ -21,6 +30,7 @@ _INSDC = frozenset(
 _SCHEMES = ("blank", "no-missing", "INSDC:missing")
 # Beside numbers, None and - may well mean a dose of zero.
 _MISSING_NUMBER = MISSING - {"None", "-", "--"}
+_DIRECTIVE = re.compile(r"(?:^|\t) *#(?:q2|sk):(types|missing) *(?:\t|$)", re.I)
 _BYTES_A_CELL = 64
 
 
@@ -76,6 +86,11 @@ def read_metadata(
 
     key = _id_position(source, names, columns, lines, id_column)
     ids = unique_ids(source, columns[key], lines).rename(names[key] or None)
+    if is_total(ids[-1]):
+        source.warn(
+            f"the row {ids[-1]!r} was read as a sample. Drop it if it sums the others.",
+            lines[-1],
+        )
     kept = [
         k
         for k, name in enumerate(names)
@@ -111,6 +126,8 @@ def read_metadata(
         if kind == "numeric" or (not kind and _is_numeric(source, name, cells, lines)):
             data[name] = _to_numbers(table, decimal, name, cells, lines)
         else:
+            if not kind:
+                _check_spellings(source, name, cells, lines)
             data[name] = np.array([cell or np.nan for cell in cells], dtype=object)
     return pd.DataFrame(data, index=ids)
 
@@ -123,16 +140,16 @@ def _read_rows(
     rows: list[Row] = []
     directives: dict[str, dict[int, str]] = {"types": {}, "missing": {}}
     for row in table.rows(header.line):
-        if row.is_comment:
-            first, *cells = row.cells()
-            if match := re.fullmatch(r"#(?:q2|sk):(types|missing)", first, re.I):
+        match = _DIRECTIVE.search(row.text)
+        if row.is_comment or match:
+            if match:
                 kind = match[1].lower()
                 options = _TYPES if kind == "types" else _SCHEMES
                 known = {option.lower(): option for option in options}
-                for k, cell in enumerate(cells, 1):
+                for k, cell in enumerate(row.cells()):
                     if cell.lower() in known:
                         directives[kind][k] = known[cell.lower()]
-                    elif cell:
+                    elif cell and not cell.startswith("#"):
                         raise source.error(
                             f"{cell!r} is not one of {sample(options)}.", row.line
                         )
@@ -236,6 +253,26 @@ def _is_numeric(
             lines[odd[0]],
         )
     return not words
+
+
+def _check_spellings(
+    source: Source, name: str, cells: tuple[str, ...], lines: list[int]
+) -> None:
+    """Gut beside gut would quietly become a group of its own."""
+    levels = Counter(cells)
+    if 2 * len(levels) > len(cells):  # free text
+        return
+    commonest: dict[str, str] = {}
+    for level, _ in levels.most_common():
+        key = plain(level).casefold().rstrip(".")
+        # Short codes, such as the genotypes AA and Aa, differ on purpose.
+        if len(key) > 2 and commonest.setdefault(key, level) != level:
+            source.warn(
+                f"column {name!r} has both {level!r} and {commonest[key]!r}. Spell "
+                f"them alike, or pass types={{{name!r}: 'categorical'}} to keep both.",
+                lines[cells.index(level)],
+            )
+            return
 
 
 def _to_numbers(

@@ -78,7 +78,7 @@ class Numbers:
         self, table: Table, decimal: str | None, counts: bool = False, advice: str = ""
     ) -> None:
         self._table = table
-        self._given = decimal is not None
+        self._grouped = decimal is not None  # whether the other mark groups thousands
         self._mark = decimal and check_option("decimal", decimal, ".,")
         self._counts = counts
         self._advice = advice or "Correct it, or write NA if it is missing."
@@ -133,15 +133,14 @@ class Numbers:
         return [Values(row.line, self._with_point(*row)) for row in batch]
 
     def _with_point(self, line: int, text: str) -> str:
-        if self._given and self._mark:
+        for mark in ".,":
+            if not self._grouped and mark != self._mark and mark in text:
+                self._learn(line, text, mark)
+        if self._grouped and self._mark:
             group = _OTHER[self._mark]
             if group in text:
                 cells = map(plain, text.split("\t"))
                 text = "\t".join(self._ungrouped(line, cell, group) for cell in cells)
-        else:
-            for mark in ".,":
-                if mark != self._mark and mark in text:
-                    self._learn(line, text, mark)
         return text.replace(",", ".")
 
     def _ungrouped(self, line: int, cell: str, group: str) -> str:
@@ -163,6 +162,11 @@ class Numbers:
             if mark not in cell or not looks_numeric(cell):
                 continue
             mixed = cell.count(",") + cell.count(".") > 1
+            if mixed and not self._doubt:  # 1,234.5 and 1,234,567 speak for themselves
+                group = "," if _MAY_GROUP[","].fullmatch(cell) else "."
+                if self._mark in (None, _OTHER[group]):
+                    self._mark, self._grouped = _OTHER[group], True
+                    return
             if mixed or self._mark:
                 raise self._table.source.error(
                     f"the numbers mix marks, as in {cell!r}. Pass decimal='.' or "

@@ -60,6 +60,8 @@ def read_pair_list(table: Table, decimal: str | None) -> PairMatrix:
     if len(positions) < 2:
         raise table.source.error("a distance matrix needs two or more subjects.")
     lines_, pairs, values = map(np.concatenate, zip(*parts, strict=True))
+    if np.isnan(values).all():
+        raise table.source.error("the third column has no values.")
     if "" in positions:
         line = lines_[(pairs == positions[""]).any(axis=1)][0]
         raise table.source.error("an empty id. Fill it in.", line)

@@ -22,12 +22,18 @@ _LONGEST_QUOTE = 1000  # lines
 _QUOTED = re.compile(r'"[^"]*"')
 _CONTENT = re.compile(r'[^\s,;"\x1a]')
 _DECIMAL_COMMA = re.compile(r"[-+]?\d*,\d+([eE][-+]?\d+)?")
+_TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.I)
 _SAMPLE_ID = re.compile(r"id|#?sample[-_. ]?(id|name)", re.I)
 
 
 def is_sample_id(name: str) -> bool:
     """Whether a column's name says that it holds sample ids."""
     return bool(_SAMPLE_ID.fullmatch(name))
+
+
+def is_total(name: str) -> bool:
+    """Whether a label is what spreadsheets give to a row or column of sums."""
+    return bool(_TOTAL.fullmatch(name))
 
 
 def cell_count(text: str) -> int:
