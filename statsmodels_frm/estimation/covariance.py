@@ -9,6 +9,8 @@ jackknife  (n - 2) / n sum d d', with d = (B - H)^-1 G
 robust     jackknife - P, its eigenvalues relative to P raised to at least 1
 naive      scale B^-1
 
+Under a working correlation, "robust" raises them to 2/3 instead.
+
 All is computed in coordinates where B is the identity, so neither the units of
 the columns nor their offsets cost accuracy.
 """
@@ -21,12 +23,16 @@ import numpy as np
 
 from .._typing import Bools, Floats
 from ..engine.sums import Sums, UnitSums
+from .degrees import Leverage, leverage_of, quadratic, share
 
 COV_TYPES = ("robust", "hajek", "dyadic", "jackknife", "naive")
 LEAVE_ONE_OUT_TYPES = ("robust", "jackknife")
 
 _FULL_LEVERAGE = 1 - 1e-8
 _CELLS_PER_BATCH = 1 << 22
+# A working correlation leaves many slopes with the variance P and no more. Noise in
+# the jackknife could then only add to it, were the floor P itself.
+_CORRELATED_FLOOR = 2 / 3
 
 
 @dataclass
@@ -42,6 +48,7 @@ class Sandwich:
     diverging: Floats  # (p, k) orthonormal directions with no finite estimate
     n_units: int
     cells: int
+    leverage: Leverage | None = None  # without it, the df are always n - 1
 
     def _touches(self, contrasts: Floats, directions: Floats) -> Bools:
         rows = contrasts @ self.basis
@@ -70,12 +77,51 @@ class Sandwich:
         return cov
 
     def df(self, cov_type: str, contrasts: Floats) -> Floats:
-        """Degrees of freedom of the t reference, for each contrast."""
-        return np.full(len(contrasts), self.n_units - 1.0)
+        """Degrees of freedom of the t reference, for each contrast.
+
+        For "robust", 1 / df is 1 / (n - 1) plus the excess leverage of the part of
+        the variance that comes from the units. The pairs' part is well estimated.
+        """
+        most = self.n_units - 1.0
+        if cov_type != "robust" or self.leverage is None:
+            return np.full(len(contrasts), most)
+        excess = self._units_share(contrasts) * self.leverage.excess(contrasts)
+        return np.maximum(most / (1 + most * excess), 1)
+
+    def _units_share(self, contrasts: Floats) -> Floats:
+        """How much of each contrast's "robust" variance is beyond P."""
+        rows = contrasts @ self.basis
+        whole = quadratic(rows, self.matrices["robust"])
+        return share(whole - quadratic(rows, self.matrices["pair"]), whole)
+
+    def _principal(self, contrasts: Floats) -> Floats:
+        """The same hypothesis, in contrasts uncorrelated under "robust" and P."""
+        rows = contrasts @ self.basis
+        cov, pair = (rows @ self.matrices[key] @ rows.T for key in ("robust", "pair"))
+        sd = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), np.inf))[:, None]
+        values, vectors = np.linalg.eigh(cov / sd / sd.T)
+        seen = values > 1e-13
+        inward = vectors[:, seen] / np.sqrt(values[seen]) / sd
+        return (inward @ np.linalg.eigh(inward.T @ pair @ inward)[1]).T @ contrasts
 
     def joint_df(self, cov_type: str, contrasts: Floats) -> tuple[float, float]:
-        """(factor, df): factor * Wald / q is referred to F(q, df)."""
-        return 1.0, self.n_units - 1.0
+        """(factor, df): factor * Wald / q is referred to F(q, df).
+
+        For "robust" this is Hotelling's T^2 if the units are alike and all of the
+        variance is theirs.
+        """
+        most = self.n_units - 1.0
+        if cov_type != "robust" or self.leverage is None:
+            return 1.0, most
+        if not np.isfinite(self.matrices["robust"]).all():
+            return 1.0, most
+        principal = self._principal(contrasts)
+        if not len(principal):
+            return 1.0, most
+        spent = (len(principal) - 1) * self._units_share(principal).mean()
+        factor = max(most - spent, 1) / most
+        df = factor / np.mean(1 / self.df(cov_type, principal))
+        return float(factor), float(np.clip(df, 1, most))
 
 
 @dataclass
@@ -144,11 +190,16 @@ def floor_at(cov: Floats, floor: Floats, excluded: Floats) -> Floats:
 
 
 def pair_sandwich(
-    sums: Sums, basis: Floats, scale: float, n_units: int | None = None
+    sums: Sums,
+    basis: Floats,
+    scale: float,
+    n_units: int | None = None,
+    correlated: bool = False,
 ) -> tuple[Sandwich, UnitInfluence]:
     """The covariances of a model on pairs, whose params are basis @ solution.
 
-    `n_units` counts the units with rows, if `sums` lists others too.
+    `n_units` counts the units with rows, if `sums` lists others too. `correlated`
+    says that the rows were whitened by a working correlation.
     """
     units = sums.units
     assert units is not None
@@ -161,8 +212,10 @@ def pair_sandwich(
     outer = scores.T @ scores
     pair = root.T @ units.cell_outer @ root
     jackknife = (n - 2) / n * steps.T @ steps
+    # floor_at needs cov + 2 floor to be semi-definite, so both are shifted.
+    shift = (1 - _CORRELATED_FLOOR) * pair if correlated else 0.0
     matrices = {
-        "robust": floor_at(jackknife - pair, pair, one_unit),
+        "robust": floor_at(jackknife - pair + shift, pair, one_unit) - shift,
         "hajek": n / (n - 1) * outer,
         "dyadic": outer - pair,
         "jackknife": jackknife,
@@ -171,7 +224,8 @@ def pair_sandwich(
     }
     basis = basis @ root
     nowhere = np.zeros((len(root), 0))
+    leverage = leverage_of(steps, units.bread, root, basis, n)
     return (
-        Sandwich(basis, matrices, one_unit, nowhere, n, units.cells),
+        Sandwich(basis, matrices, one_unit, nowhere, n, units.cells, leverage),
         UnitInfluence(scores @ basis.T, steps @ basis.T),
     )

@@ -197,6 +197,10 @@ class ExchangeableSums:
         diagonal = self._subject_weights[:, None] + spread
         return _conjugate_gradients(multiply, target, diagonal[..., None])
 
+    def column_effects(self, params: Floats, family: MeanVariance) -> Floats:
+        """(n, 2, p): L c, what each subject has taken from the columns on each side."""
+        return self._loadings @ self._effects(params, family)[..., : self._p]
+
     def sums(self, params: Floats, family: MeanVariance, by_unit: bool) -> Sums:
         p = self._p
         with np.errstate(over="ignore", invalid="ignore"):

@@ -16,6 +16,7 @@ from ..engine.family import MeanVariance
 from ..engine.interpolate import InterpolationError, RankSums
 from ..engine.runner import Runner
 from ..engine.sums import Sums, UnitSums
+from .comparison import CorrelatedEstimate, compare_with
 from .covariance import pair_sandwich, whitener
 from .exchangeable import ExchangeableSums, is_directed
 from .problem import Estimate, Options, Problem
@@ -262,7 +263,9 @@ class _Fit:
         basis = self.start.basis
         try:
             n_units = int(problem.active_units.sum())
-            sandwich, influence = pair_sandwich(sums, basis, naive, n_units)
+            found = self.correlated.correlations if self.correlated else {}
+            swept = bool(np.nan_to_num(list(found.values())).any())
+            sandwich, influence = pair_sandwich(sums, basis, naive, n_units, swept)
         except np.linalg.LinAlgError:
             raise ValueError(
                 "The fit broke down: the information matrix is singular at the last "
@@ -304,15 +307,18 @@ class _Fit:
         if first is not None:
             step, sums = solution.params - start.params, start.point.sums
             moved = np.sqrt(step @ sums.bread @ step / max(sums.pearson, 1e-300))
-            warn_of_drift(self.problem.names, first, estimate, moved)
+            warn_of_drift(self.problem.names, first, estimate, float(moved))
         if not self.options.exchangeable or not estimate.converged:
             return estimate
         self.correlated = ExchangeableSums(self.direct, is_directed(self.direct))
-        return replace(
+        final = replace(
             self.estimate(self.solve_correlated(solution.params)),
             correlations=self.correlated.correlations,
             independence=estimate,
         )
+        effects = self.correlated.column_effects(solution.params, self.family)
+        comparison = compare_with(self.direct, estimate, solution.params, effects)
+        return CorrelatedEstimate(**vars(final), comparison=comparison)
 
 
 def fit(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import linalg, stats
+from scipy import linalg, special
 
 from .._messages import warn
 from .._typing import Floats
@@ -19,9 +19,8 @@ def critical_value(alpha: float, df: Floats) -> Floats:
     """The two-sided t quantile; the normal one where `df` is infinite."""
     if not 0 < alpha < 1:
         raise ValueError(f"alpha={alpha!r} must lie between 0 and 1; 0.05 gives 95%.")
-    return np.where(
-        np.isinf(df), stats.norm.isf(alpha / 2), stats.t.isf(alpha / 2, df.clip(0, 1e9))
-    )
+    student = special.stdtrit(df.clip(0, 1e9), alpha / 2)
+    return -np.where(np.isinf(df), special.ndtri(alpha / 2), student)
 
 
 def independent_rows(rows: Floats, gap: Floats, basis: Floats) -> tuple[Floats, Floats]:

@@ -46,7 +46,7 @@ class IndependenceFit:
 
     params: Floats
     sandwich: Sandwich
-    difference_cov: Floats  # of the two estimates' difference, in sandwich's basis
+    comparison: dict[str, Any]  # the fields of a ComparisonTest
 
 
 class PairResults(SandwichResults):

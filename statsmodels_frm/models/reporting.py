@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import asdict
 from typing import TYPE_CHECKING
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationWarning
 
 from .._messages import count, warn
+from ..estimation.comparison import CorrelatedEstimate
 from ..estimation.covariance import UnitInfluence
 from ..estimation.problem import Estimate, Options
 from .pair_results import FitRecord, IndependenceFit
@@ -71,15 +73,22 @@ def _describe_nuisances(results: UGEEResults, estimate: Estimate) -> None:
             "Exchangeable adds nothing here: the terms are sums or differences of "
             "subject effects, so the estimates equal those under Independence."
         )
+    elif (
+        isinstance(estimate, CorrelatedEstimate) and estimate.comparison.pvalue < 0.001
+    ):
+        results._notes.append(
+            "The estimates are further from those under Independence than chance "
+            "allows (compare_independence: p < 0.001), so the mean model is suspect "
+            "and the two estimate different things. A pairsum() term may be missing."
+        )
 
 
 def _independence_fit(estimate: Estimate) -> IndependenceFit | None:
     plain = estimate.independence
     if plain is None:
         return None
-    moves = estimate.influence.leave_out - plain.influence.leave_out
-    moves = np.linalg.solve(plain.sandwich.basis, moves.T)
-    return IndependenceFit(plain.params, plain.sandwich, moves @ moves.T)
+    assert isinstance(estimate, CorrelatedEstimate)
+    return IndependenceFit(plain.params, plain.sandwich, asdict(estimate.comparison))
 
 
 def results_of(

@@ -50,8 +50,8 @@ def _bounds(results: SandwichResults, names: Sequence[str]) -> tuple[Table, list
     with np.errstate(divide="ignore", invalid="ignore"):
         ratio = bound / reported
     # With no projection at all, the pairs' own variance is half the bound.
-    own, hajek = (np.diag(results._sandwich.cov(key)) for key in ("pair", "hajek"))
-    flagged = (own > hajek / 4) & ((ratio > 1.1) | (results.cov_type == "hajek"))
+    own = np.diag(results._bound_sandwich().cov("pair"))
+    flagged = (own > bound / 4) & ((ratio > 1.1) | (results.cov_type == "hajek"))
     rows = [
         [name, f"{v:.4g}", f"{b:.4g}", f"{r:.2f}" + ("*" if flag else " ")]
         for name, v, b, r, flag in zip(
@@ -60,6 +60,16 @@ def _bounds(results: SandwichResults, names: Sequence[str]) -> tuple[Table, list
     ]
     table = Table(rows, ["", "variance", "efficiency bound", "ratio "])
     return table, [_DEGENERATE_NOTE] if flagged.any() else []
+
+
+def _df_note(results: SandwichResults) -> list[str]:
+    """Said only if some coefficient has visibly fewer than n - 1."""
+    df = results.summary_frame()["df"][np.isfinite(results.bse)]
+    if not (df < results.df_resid_inference - 0.05).any():
+        return []
+    low, high = (f"{value:,.1f}" for value in (df.min(), df.max()))
+    span = low if low == high else f"{low} to {high}"
+    return [f"Degrees of freedom, from the leverages: {span}. See summary_frame()."]
 
 
 def summarise(
@@ -85,7 +95,7 @@ def summarise(
     bounds, bound_notes = _bounds(results, [row[0] for row in rows])
     header = Table(_header(results, yname), title=title or results._title)
     tables = [header, Table(rows, ["", *frame.columns]), bounds]
-    return Summary(tables, bound_notes + results._notes)
+    return Summary(tables, bound_notes + _df_note(results) + results._notes)
 
 
 def summarise2(
@@ -102,6 +112,6 @@ def summarise2(
     out.add_df(pd.DataFrame(_header(results, yname)), index=False, header=False)
     out.add_df(frame, float_format=float_format)
     out.add_title(title or results._title)
-    for note in results._notes:
+    for note in _df_note(results) + results._notes:
         out.add_text(note)
     return out
