@@ -1,0 +1,1 @@
+"""Plots of fitted models. matplotlib is imported only when one is drawn."""
