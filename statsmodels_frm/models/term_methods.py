@@ -42,8 +42,9 @@ class TermMethods(PairResults):
         unexplained of the term is permuted (double semi-partialling), and the
         statistic is studentised by a sandwich variance. The test is exact if the
         term stands alone and is independent of the rest of the data. With other
-        terms, or with a spread that depends on the term, it holds its level as the
-        subjects grow in number. It is two-sided.
+        terms, or with a spread that depends on the term, its level is approximate;
+        to test for a shift between levels of unequal spread, prefer
+        :meth:`distance_tests`. It is two-sided.
 
         With ``groups=``, whole groups change places and their subjects are
         shuffled. The working correlation is not used. In ``0 + pair(g)``, the
