@@ -129,7 +129,13 @@ def _means(design: Design, columns: list[tuple[int, ...]]) -> Floats:
 def find_cells(results: PairResults, name: str) -> Cells:
     spec = results.model._spec
     factor = pair_factor(spec, name)
-    call, design = factor.call, results.model._pair_data.problem.design
+    problem = results.model._pair_data.problem
+    if problem.is_antisymmetric:
+        raise ValueError(
+            f"The response {results.model.endog_names} is reversed when the subjects "
+            "swap places, so a cell has no mean. Use a distance, such as absdiff()."
+        )
+    call, design = factor.call, problem.design
     assert spec is not None and call is not None and call.levels is not None
     # The offsets are taken as further columns.
     columns = [*design.columns, *((atom,) for atom in design.offsets)]
@@ -177,7 +183,8 @@ def cell_means(results: PairResults, cells: Cells, alpha: float) -> pd.DataFrame
     eta = cells.eta(results.params)
     spread = wald.standard_errors(results.cov_params(cells.rows))
     half = wald.critical_value(alpha, results._contrast_df(cells.rows)) * spread
-    lower, upper = mean_range(link, eta, np.array([eta - half, eta + half]))
+    ends = means_near(link, eta, np.array([eta - half, eta + half]))
+    lower, upper = np.sort(ends, axis=0)
     columns = {
         "mean": link.inverse(eta),
         "std_err": np.abs(link.inverse_deriv(eta)) * spread,
@@ -194,7 +201,3 @@ def means_near(link: Any, eta: Floats, moved: Floats) -> Floats:
         moved = np.where(moved * eta < 0, np.copysign(0.0, eta), moved)
     with np.errstate(divide="ignore", over="ignore"):
         return np.asarray(link.inverse(moved))
-
-
-def mean_range(link: Any, eta: Floats, ends: Floats) -> Floats:
-    return np.sort(means_near(link, eta, ends), axis=0)

@@ -2,9 +2,14 @@
 
 from __future__ import annotations
 
+from copy import copy
+from dataclasses import replace
+
 import pandas as pd
 
-from ..distance.cells import cell_means, find_cells
+from ..distance.between_groups import between_groups
+from ..distance.cells import cell_means, find_cells, pair_factor
+from ..distance.comparisons import Comparisons
 from .pair_results import PairResults
 
 
@@ -12,10 +17,10 @@ class DistanceMethods(PairResults):
     def pair_means(self, factor: str, alpha: float = 0.05) -> pd.DataFrame:
         """The covariate-adjusted mean response of each cell of a ``pair()`` factor.
 
-        Each is the model's mean for that cell with every other column of the design,
-        and any offset, at its weighted average over all the pairs in use: a
-        least-squares mean. Those averages are taken as fixed. With no other term,
-        these are the cells' raw means.
+        Each is the model's mean for that cell with every covariate column, and any
+        offset, at its weighted average over all the pairs in use: a least-squares
+        mean. Those averages are taken as fixed. With no other term, these are the
+        cells' raw means.
 
         Parameters
         ----------
@@ -32,3 +37,67 @@ class DistanceMethods(PairResults):
             response, by cell label such as ``"A|B"``. Empty cells are left out.
         """
         return cell_means(self, find_cells(self, factor), alpha)
+
+    def distance_tests(
+        self, factor: str, pairwise: bool = False, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Test whether the levels of a factor differ in location or in dispersion.
+
+        In terms of :meth:`pair_means`, the dispersion effect of levels A and B is
+        ``B|B - A|A``, and the location effect is ``A|B - (A|A + B|B) / 2``. The
+        latter is a pure shift, the squared distance between the centres, only for
+        squared Euclidean-type distances, such as squared Aitchison. With others, such
+        as Bray-Curtis, a difference in spread or shape also raises it.
+
+        Parameters
+        ----------
+        factor : str
+            ``"group"`` or ``"pair(group)"``.
+        pairwise : bool
+            Give the effects of every two levels in place of the joint tests.
+        alpha : float
+            The effects' intervals have level 1 - ``alpha``.
+
+        Returns
+        -------
+        DataFrame
+            The rows ``"overall"`` (all cell means are equal), ``"dispersion"`` and
+            ``"location"``, with ``df``, the number of constraints; ``pvalue``; and
+            ``statistic``, the chi-square value on ``df`` that has this p-value.
+
+            With ``pairwise``, a row for each test and two levels, such as
+            ``("location", "A|B")``, with ``effect``, ``std_err``, ``ci_lower``,
+            ``ci_upper``, ``pvalue`` and ``pvalue_holm``, which is adjusted within
+            each test. An interval leaves out 0 just when ``pvalue < alpha``.
+
+        Notes
+        -----
+        Dispersion has the fit's own Wald test. The location effect is a degenerate
+        U-statistic under the null, so it has a reference distribution of its own,
+        whatever the ``cov_type``, and uses the fit under ``Independence()``. It spends
+        nine tenths of ``alpha`` on positive effects, as most distances allow no other.
+
+        With ``groups=``, pairs within a group would pass for a location effect. The
+        tests refit without them, unless the model has a term for them, such as
+        ``same(person)``, or has no other pairs.
+        """
+        if pairwise not in (True, False):
+            raise ValueError(f"pairwise={pairwise!r} must be True or False.")
+        pair_factor(self.model._spec, factor)  # a misspelt name fails before any work
+        results = self._without_pairs_within_groups()
+        comparisons = Comparisons(results, find_cells(results, factor))
+        return comparisons.effects(alpha) if pairwise else comparisons.tests()
+
+    def _without_pairs_within_groups(self) -> PairResults:
+        problem = between_groups(self)
+        if problem is None:
+            return self
+        model = copy(self.model)
+        model._take_data(replace(model._pair_data, problem=problem), labelled=True)
+        return model.fit(
+            self.maxiter,
+            self.ctol,
+            cov_type=self.cov_type,
+            cov_kwds=self.cov_kwds,
+            use_t=self.use_t,
+        )._results

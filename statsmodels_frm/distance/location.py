@@ -1,0 +1,174 @@
+"""The sampling error of a contrast of cell means that is degenerate under the null.
+
+To first order the error is a sum of a_ij r_ij over pairs, with r the residual. In
+each cell r_ij = u_i + u_j + e_ij. The subjects' effects u make the linear part of the
+error, and the double-centred e a quadratic form, whose cumulants are traces. Nothing
+is pooled between cells, so the levels need not be exchangeable.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import linalg, sparse
+
+from .._typing import Floats
+from .blocks import Blocks, sum_blocks
+from .cells import Cells
+from .error_law import ErrorLaw
+
+if TYPE_CHECKING:
+    from ..models.pair_results import PairResults
+
+_FULL_LEVERAGE = 0.9
+# The share of a contrast that must rest on pairs that can be double-centred.
+_ENOUGH_CENTRED = 0.8
+
+
+def _subject_effects(
+    blocks: Blocks, cells: Cells, weight: Floats
+) -> tuple[Floats, Floats]:
+    """Least squares in each cell: [a, b] is block a's effect in the cell that it
+    shares with block b. Also the leverages of the pairs of blocks."""
+    effects, leverage = np.zeros((2, *weight.shape))
+    for a, b in cells.members:
+        rows = np.flatnonzero((blocks.level == a) | (blocks.level == b))
+        square, level = np.ix_(rows, rows), blocks.level[rows]
+        inside = (weight[square] > 0) & ((level[:, None] == level) == (a == b))
+        w = weight[square] * inside
+        degree = w.sum(axis=1)
+        # The ridge settles the constant that one side could pass to the other.
+        normal = w + np.diag(np.where(degree > 0, degree * (1 + 1e-8), 1))
+        factor = linalg.cho_factor(normal)
+        effect = linalg.cho_solve(factor, (blocks.residual[square] * inside).sum(1))
+        inverse = linalg.cho_solve(factor, np.eye(len(rows)))
+        own = np.diag(inverse)
+        effects[square] += inside * effect[:, None]
+        leverage[square] += w * (own[:, None] + own + 2 * inverse)
+    return effects, leverage
+
+
+def _squares_at_null(estimate: float, scores: Floats, form: Floats) -> float:
+    """The scores' sum of squares where the effect is zero.
+
+    Reweighting the units by 1 - x makes the effect estimate - scores' x + x' form x / 2
+    and the scores scores - form x. The shortest x that cancels the effect is
+    s (I + s form)^-1 scores, for the s that bisection finds.
+    """
+    values, vectors = np.linalg.eigh(form)
+    squares = np.square(scores @ vectors)
+    # The form has no diagonal, so it has eigenvalues of both signs.
+    near, far = 0.0, -1 / (values[0] if estimate > 0 else values[-1])
+    for _ in range(40):
+        s = (near + far) / 2
+        moved = squares / (1 + s * values) ** 2
+        left = estimate - s * moved @ (1 + s * values / 2)
+        near, far = (s, far) if left * estimate > 0 else (near, s)
+    return float(moved.sum())
+
+
+class Location:
+    """Gives the estimate and the law of contrasts of the cells' means."""
+
+    def __init__(self, results: PairResults, cells: Cells) -> None:
+        # A working correlation mixes the pairs; the fit without it is used.
+        fit = results._independence
+        params = results.params if fit is None else fit.params
+        self._sandwich = results._sandwich if fit is None else fit.sandwich
+        self._results, self._cells = results, cells
+        eta, link = cells.eta(params), results.family.link
+        self._means = link.inverse(eta)
+        self._gradients = link.inverse_deriv(eta)[:, None] * cells.rows
+        self._blocks = blocks = sum_blocks(results, cells, params)
+        self._apart = blocks.unit[:, None] != blocks.unit
+        weight = blocks.weight * self._apart
+        self._effects, leverage = _subject_effects(blocks, cells, weight)
+        self._centred = (weight > 0) & (leverage < _FULL_LEVERAGE)
+        self._inflation = self._apart / np.sqrt(1 - leverage.clip(0, _FULL_LEVERAGE))
+        m = len(blocks.unit)
+        self._by_unit = sparse.csr_array((np.ones(m), (blocks.unit, np.arange(m))))
+        size = blocks.weight.sum(axis=1)
+        share = size / np.bincount(blocks.level, size)[blocks.level]
+        self._row_inflation = 1 / np.sqrt(1 - share.clip(0, _FULL_LEVERAGE))
+
+    def cell_weight(self, a: int, b: int) -> float:
+        level = self._blocks.level
+        return float(self._blocks.weight[np.ix_(level == a, level == b)].sum())
+
+    def _influence(self, gradient: Floats) -> tuple[Floats, Floats]:
+        """The sums of a, and of a r, between blocks."""
+        cells, blocks, basis = self._cells, self._blocks, self._sandwich.basis
+        by_column = cells.settings * (basis @ (gradient @ basis))
+        a, b = np.transpose(cells.members)
+        table = np.zeros((len(cells.levels),) * 2)
+        gain, score = np.zeros((2, *blocks.weight.shape))
+        for k in range(len(cells.covariates)):
+            table[a, b] = table[b, a] = by_column[:, cells.covariate_of == k].sum(1)
+            spread = table[blocks.level][:, blocks.level]
+            gain += spread * blocks.gain[k]
+            score += spread * blocks.score[k]
+        return gain, score
+
+    def _quadratic_df(self, rows: Floats) -> float:
+        """Satterthwaite's, from each unit's sum of the form's squares."""
+        stratum = self._blocks.stratum
+        typical = np.bincount(stratum, rows)[stratum] / np.bincount(stratum)[stratum]
+        noise = np.square((rows - typical) / rows.sum()).sum()
+        return float(1 / max(2 * noise, 1e-12))
+
+    def _variance(self, cov_type: str, gradient: Floats) -> float:
+        return float(self._sandwich.cov(cov_type, gradient[None])[0, 0])
+
+    def law(self, contrast: Floats) -> ErrorLaw:
+        estimate, gradient = float(contrast @ self._means), contrast @ self._gradients
+        df = float(self._results._contrast_df(gradient[None])[0])
+        robust = self._variance("robust", gradient)
+        gain, score = self._influence(gradient)
+        if not robust > 0 or (
+            np.abs(gain[self._centred]).sum() < _ENOUGH_CENTRED * np.abs(gain).sum()
+        ):
+            return ErrorLaw(estimate, robust, df)
+        by_unit, effects = self._by_unit, self._effects
+        within = (score * ~self._apart).sum(axis=1) / 2
+        gain, score = gain * self._apart, score * self._apart
+        score -= gain * effects.T
+        form = by_unit @ (by_unit @ ((score - gain * effects) * self._inflation)).T
+        squares = np.square(form).sum(axis=1)
+        quadratic = squares.sum() / 2
+        if not quadratic > 1e-20 * robust:
+            return ErrorLaw(estimate, robust, df)
+        scores = by_unit @ ((within + score.sum(axis=1)) * self._row_inflation)
+        # With no effect, a subject is as remote from one level as from another.
+        reach = np.abs(gain)
+        common = (reach * effects).sum(axis=1) / (reach.sum(axis=1) + 1e-300)
+        null = by_unit @ ((within + common * gain.sum(axis=1)) * self._row_inflation)
+        seen = scores @ scores - 2 * quadratic
+        growth = 2 * (scores @ form @ scores) / (scores @ scores + 1e-12 * quadratic)
+        square = form @ form
+        # Linear variance that neither the null nor the effect explains counts as far
+        # as it stands out from its noise. A confounder gives some, so with covariates
+        # it is measured more closely, and less evidence is asked of it.
+        noise = np.sqrt(2 * np.square(square).sum())
+        if len(self._cells.covariates) == 1:
+            surplus = seen - growth * estimate - null @ null
+        else:
+            surplus = _squares_at_null(estimate, scores, form) - 2 * quadratic
+            surplus, noise = surplus - null @ null, noise / 2
+        linear = null @ null + (surplus - noise**2 / surplus if surplus > noise else 0)
+        # Residuals understate it where some subjects have high leverage.
+        jackknife, hajek = (self._variance(t, gradient) for t in ("jackknife", "hajek"))
+        seen, linear = np.array([seen, linear]) * max(jackknife / hajek, 1)
+        slope = (max(seen - linear, 0) * estimate + growth * quadratic) / (
+            estimate**2 + quadratic
+        )
+        return ErrorLaw(
+            estimate,
+            linear,
+            df,
+            slope,
+            quadratic,
+            self._quadratic_df(squares),
+            float((square * form).sum()),
+            1.5 * growth,
+        )
