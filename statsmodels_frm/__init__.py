@@ -13,6 +13,8 @@ from .models.ugee import UGEE
 from .models.ugee_results import UGEEResults
 from .models.ustat import ustat
 from .pairs.matrix import PairMatrix
+from .saving.files import load
+from .saving.format import _restore as _restore  # the name that saved files refer to
 
 __all__ = [
     "FRM",
@@ -22,6 +24,7 @@ __all__ = [
     "cov_struct",
     "icc",
     "limits",
+    "load",
     "mann_whitney",
     "pairwise_distances",
     "read_distance_matrix",

@@ -47,7 +47,7 @@ def _open_mapped(path: str, offset: int, dtype: Any, shape: Any, strides: Any) -
     return np.ndarray(shape, dtype, raw, offset, strides)
 
 
-def _mapped_place(array: Array) -> tuple[str, int] | None:
+def mapped_place(array: Array) -> tuple[str, int] | None:
     """The file and byte at which this array starts, if the file holds its values."""
     owner: Any = array
     while isinstance(getattr(owner, "base", None), np.ndarray):
@@ -76,7 +76,7 @@ def _dumps(value: Any) -> bytes:
 
     class Pickler(base):
         def reducer_override(self, obj: Any) -> Any:
-            if isinstance(obj, np.ndarray) and (place := _mapped_place(obj)):
+            if isinstance(obj, np.ndarray) and (place := mapped_place(obj)):
                 return _open_mapped, (*place, obj.dtype, obj.shape, obj.strides)
             if isinstance(obj, ModuleType):
                 return import_module, (obj.__name__,)

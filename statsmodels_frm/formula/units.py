@@ -80,6 +80,8 @@ class BinaryFit:
     @classmethod
     def of(cls, results: Any, ids: pd.Index | None) -> BinaryFit | None:
         """None unless `results` is a fitted model. `ids` serve if it has none."""
+        if isinstance(results, cls):  # from a saved model
+            return results
         if not (hasattr(results, "model") and hasattr(results, "cov_params")):
             return None
         model = results.model

@@ -23,6 +23,7 @@ from ..estimation.covariance import (
     Sandwich,
     UnitInfluence,
 )
+from ..saving.hooks import SavedResults
 from .influence import Influence
 from .summary import summarise, summarise2
 from .tables import Summary, Summary2
@@ -43,7 +44,7 @@ class NamedModel(Model):
         self._init_keys: list[str] = []
 
 
-class SandwichResults(LikelihoodModelResults):
+class SandwichResults(SavedResults, LikelihoodModelResults):
     """Estimates with the covariances of a U-statistic, and inference on them.
 
     Attributes
@@ -91,7 +92,7 @@ class SandwichResults(LikelihoodModelResults):
         self.df_resid_inference = sandwich.n_units - 1
 
     def _note(self, message: str) -> None:
-        """Warn now, and say it again in every summary."""
+        """Warn now, and again in every summary. Name no id: it outlives the data."""
         self._notes.append(message)
         warn(message)
 
@@ -380,7 +381,7 @@ class SandwichResults(LikelihoodModelResults):
         return summarise2(self, yname, xname, title, alpha, float_format)
 
 
-class SandwichResultsWrapper(wrapper.ResultsWrapper):
+class SandwichResultsWrapper(SavedResults, wrapper.ResultsWrapper):
     """Puts pandas labels on the results."""
 
     _wrap_attrs: ClassVar = {

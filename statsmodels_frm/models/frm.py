@@ -273,10 +273,12 @@ class FRM(NamedModel):
                 self._drop(name, found.absent, keep, gaps)
         if gaps:
             dropped = self._subjects.ids[np.any(list(gaps.values()), axis=0)]
-            results._note(
+            note = (
                 f"Dropped {count(len(dropped), 'subject')} with missing values in "
-                f"{', '.join(gaps)}: {sample(dropped)}."
+                f"{', '.join(gaps)}"
             )
+            results._notes.append(f"{note}.")  # no ids: notes outlive remove_data()
+            warn(f"{note}: {sample(dropped)}.")
         results._check_variances()
         return SandwichResultsWrapper(results)
 

@@ -22,9 +22,12 @@ from ..estimation.fit import fit
 from ..estimation.problem import Options
 from ..estimation.variances import working_variance
 from ..formula.data import PairData, Request
+from ..formula.new_data import fitted_offsets
 from ..formula.pair_table import from_arrays, from_pair_table
 from ..formula.subject_table import from_subject_table
 from ..pairs.operators import ANTISYMMETRIC, COMPLEMENTARY
+from ..saving.hooks import Pickled
+from ..saving.inputs import Inputs
 from .base import NamedModel
 from .families import centre_of, check_response, checked_cov_struct, checked_family
 from .gee_model import GEEModelMembers
@@ -32,7 +35,7 @@ from .reporting import results_of
 from .ugee_results import UGEEResultsWrapper
 
 
-class UGEE(GEEModelMembers):
+class UGEE(Pickled, GEEModelMembers):
     """Regression for an outcome of pairs of independent subjects.
 
     The model is ``E[f_ij | x] = h(x_ij' beta)``. Pairs that share a subject are
@@ -96,6 +99,7 @@ class UGEE(GEEModelMembers):
         )
         labelled = any(isinstance(v, (pd.Series, pd.DataFrame)) for v in (endog, exog))
         self._take_data(from_arrays(endog, exog, request), labelled)
+        self._inputs: Inputs | None = Inputs.of(request, self._pair_data)
 
     @classmethod
     def from_formula(
@@ -201,6 +205,7 @@ class UGEE(GEEModelMembers):
         )
         build = from_subject_table if pairs is None else from_pair_table
         model._take_data(build(request), labelled=True)
+        model._inputs = Inputs.of(request, model._pair_data)
         model.formula = formula
         return model
 
@@ -219,6 +224,7 @@ class UGEE(GEEModelMembers):
         NamedModel.__init__(self, data.response_name, problem.names, labelled)
         check_response(self.family, self.variance, problem.census, data.response_name)
         self._data: PairData | None = data
+        self._given_offsets = list(fitted_offsets(data))
         self._spec = data.spec
         self.nobs = problem.census.rows
         self.n_subjects = data.n_subjects
@@ -239,6 +245,8 @@ class UGEE(GEEModelMembers):
 
     @property
     def _pair_data(self) -> PairData:
+        if self._data is None and self._inputs and self._inputs.facts:  # as loaded
+            self._data = self._inputs.rebuild()
         if self._data is None:
             raise ValueError(
                 "This needs the subjects' data, which remove_data() took away. Fit the "

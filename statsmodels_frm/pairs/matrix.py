@@ -11,9 +11,10 @@ from scipy.spatial.distance import squareform
 
 from .._messages import sample
 from .._typing import Array
+from ..saving.hooks import Pickled
 
 
-class PairMatrix:
+class PairMatrix(Pickled):
     """One value for each unordered pair of labelled subjects.
 
     Parameters
