@@ -12,6 +12,7 @@ import pandas as pd
 from .._limits import check_bytes
 from .._messages import sample
 from .._typing import Bools, Floats, Ints
+from ..engine.census import map_pairs
 from ..engine.design import Atom, Design
 from ..engine.job import PYTHON_TILE
 from ..pairs.ids import locate, type_hint
@@ -68,6 +69,22 @@ class NewPairs:
             yield (
                 (rows, x, offset) if good.all() else (rows[good], x[good], offset[good])
             )
+
+    def linear_predictor(self, params: Floats) -> Floats:
+        eta = np.full(len(self.known), np.nan)
+        for rows, x, offset in self.tiles():
+            eta[rows] = x @ params + offset
+        return eta
+
+
+def tiles_of(design: Design) -> Iterator[tuple[Ints, Ints]]:
+    """The pairs in use, a tile at a time, as `Design.at` takes them."""
+    if not design.is_table:
+        yield from map_pairs(design, lambda tile: (tile.left, tile.right))
+        return
+    for start in range(0, design.rows.size, PYTHON_TILE):
+        rows = np.arange(start, min(start + PYTHON_TILE, design.rows.size))
+        yield rows, rows
 
 
 def _per_row(name: str, value: Any, labels: pd.Index) -> Floats:
@@ -260,7 +277,7 @@ class _SubjectPairs:
         known, operands = np.ones(len(i), bool), {}
         for code, call in self.calls.items():
             sides = {"left": [i], "right": [j]}.get(call.operator, [i, j])
-            wanted = sum(np.bincount(side, minlength=n) for side in sides) > 0
+            wanted = np.any([np.bincount(side, minlength=n) for side in sides], axis=0)
             has_value, operands[code] = known_operand(call, columns, wanted)
             for side in sides:
                 known &= has_value[side]

@@ -77,7 +77,9 @@ def _warn_if_rows_interact(
                 size = np.abs(whole[np.isfinite(whole)]).max(initial=0)
                 agrees = np.allclose(alone, whole[row], 1e-9, 1e-12 * size, True)
             else:
-                agrees = np.all(pd.isna(whole[row])) or np.all(alone == whole[row])
+                agrees = bool(
+                    np.all(pd.isna(whole[row])) or np.all(alone == whole[row])
+                )
         except (ValueError, TypeError):
             agrees = False
         if not agrees:

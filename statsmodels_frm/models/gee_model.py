@@ -2,126 +2,151 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.base.data import PandasData
-from statsmodels.genmod.families import links
+from scipy import linalg, stats
 
-from .._messages import check_option, sample
 from .._typing import Floats
-from ..formula import new_data
-from ..formula.new_values import array_spec
-from .base import NamedModel
-
-if TYPE_CHECKING:
-    from .ugee import UGEE
-
-
-def _is_plain_array(data: Any) -> bool:
-    if isinstance(data, np.ndarray):
-        return data.dtype.names is None
-    return isinstance(data, (list, tuple)) or np.isscalar(data)
+from ..engine.runner import Runner
+from ..estimation import wald
+from ..estimation.score import score_step
+from ..formula.nesting import embedding
+from ..formula.new_data import fitted_offsets, fitted_pairs
+from .members import on_request, refuses
+from .predicting_model import PredictingModel
+from .refusals import OF_MODEL
 
 
-class GEEModelMembers(NamedModel):
-    @property
-    def _ugee(self) -> UGEE:
-        return cast("UGEE", self)
+def _kind(model: Any) -> dict[str, Any]:
+    """What two models must share if one is to be nested in the other."""
+    link, variance = model.family.link, model.family.variance
+    return {
+        "family": (type(model.family), type(variance), vars(variance)),
+        "link": (type(link), getattr(link, "power", 0), getattr(link, "alpha", 0)),
+        "variance": getattr(model.variance, "__dict__", None) or model.variance,
+        "cov_struct": type(model.cov_struct),
+    }
 
-    @property
-    def _is_labelled(self) -> bool:
-        return isinstance(self.data, PandasData)
 
-    def _as_params(self, values: Any) -> Floats:
-        names = self.exog_names
-        if isinstance(values, (Mapping, pd.Series)):
-            values = [values.get(name, np.nan) for name in names]
-        params = np.asarray(values, dtype=float)
-        if params.shape != (len(names),) or np.isnan(params).any():
-            raise ValueError(f"params needs one value for each of {sample(names, 20)}.")
-        return params
+@refuses(OF_MODEL)
+class GEEModelMembers(PredictingModel):
+    def _offset_part(self, argument: str, others: dict[str, float]) -> Floats | None:
+        data = self._ugee._pair_data
+        if argument not in fitted_offsets(data):
+            return None
+        i, j, _ = self._ugee._pairs(f"The {argument}")
+        pairs = fitted_pairs(data, i, j, others)
+        eta = pairs.linear_predictor(np.zeros(len(self.exog_names)))
+        return eta - data.problem.design.shift
 
-    def _link_for(self, which: str) -> Any:
-        check_option("which", which, ("mean", "linear"))
-        return self.family.link if which == "mean" else links.Identity()
+    @on_request
+    def offset(self) -> Floats | None:
+        """Each pair's offset, or None."""
+        return self._offset_part("offset", {"exposure": 1.0})
 
-    def _new_pairs(
-        self,
-        exog: Any,
-        transform: bool,
-        left: Any,
-        right: Any,
-        pairwise: Any,
-        offset: Any,
-        exposure: Any,
-    ) -> new_data.NewPairs:
-        """The pairs that the arguments of `predict` stand for."""
-        model, spec = self._ugee, self._ugee._spec
-        arguments = {"offset": offset, "exposure": exposure}
-        given = {key: value for key, value in arguments.items() if value is not None}
-        if "exposure" in given and type(self.family.link).__name__.lower() != "log":
-            raise ValueError("exposure= needs the log link. With others, use offset=.")
-        is_design = spec is None or not transform or _is_plain_array(exog)
-        has_subjects = spec is not None and spec.pairs is None and not is_design
-        has_sides = left is not None or right is not None
-        if (has_sides or pairwise is not None) and not has_subjects:
+    @on_request
+    def exposure(self) -> Floats | None:
+        """As in GEE, the log of each pair's exposure; or None."""
+        return self._offset_part("exposure", {"offset": 0.0})
+
+    @on_request
+    def weights(self) -> Floats:
+        """Each pair's sampling weight, scaled to a mean of 1."""
+        weights = self._ugee._pairs("The weights")[2].weights
+        return weights / weights.mean()
+
+    @on_request
+    def groups(self) -> pd.Series:
+        """Each subject's independent unit: its group, or else its own id."""
+        data = self._ugee._pair_data
+        groups, active = data.problem.groups, data.problem.census.active
+        units = data.ids if groups is None else data.unit_ids[groups.codes]
+        order = np.arange(len(active))
+        if not data.is_table:
+            order = np.argsort(data.columns.positions)
+        order = order[active[order]]
+        return pd.Series(units.to_flat_index()[order], data.ids[order])
+
+    @on_request
+    def group_labels(self) -> list[Any]:
+        """The ids of the independent units."""
+        return list(self.groups.unique())
+
+    @on_request
+    def missing(self) -> str:
+        """The ``missing`` option that the model was made with."""
+        return self._ugee._pair_data.screen.missing
+
+    def mean_deriv(self, exog: Any, lin_pred: Any) -> Floats:
+        """The derivative of the means of design rows with respect to the params."""
+        slope = self.family.link.inverse_deriv(np.asarray(lin_pred))
+        return np.asarray(exog) * slope[:, None]
+
+    def mean_deriv_exog(
+        self, exog: Any, params: Any, offset_exposure: Any = None
+    ) -> Floats:
+        """The derivative of the means of design rows with respect to their columns."""
+        params = self._as_params(params)
+        eta = np.asarray(exog) @ params + getattr(self._ugee._spec, "shift", 0.0)
+        if offset_exposure is not None:
+            eta = eta + np.asarray(offset_exposure)
+        return np.outer(self.family.link.inverse_deriv(eta), params)
+
+    def compare_score_test(self, submodel: Any) -> dict[str, float]:
+        """Test a fitted submodel against this model, which need not be fitted.
+
+        This model's score is taken at the submodel's estimates, working variance and
+        correlation. Its covariance allows for pairs that share a subject, and is of
+        the submodel's ``cov_type`` (``"robust"`` in place of ``"naive"``).
+
+        Parameters
+        ----------
+        submodel : UGEEResults
+            Fitted to the same pairs. Its columns may be any combinations of this
+            model's, as ``same(g)`` is of ``pair(g)``.
+
+        Returns
+        -------
+        dict
+            ``"statistic"``, on the scale of a chi-square; its ``"df"``; and the
+            ``"p-value"``. That is from an F distribution on ``"df_denom"`` degrees
+            of freedom if the submodel uses t, and ``"df_denom"`` is infinite if not.
+        """
+        small = getattr(submodel, "model", None)
+        if not isinstance(small, GEEModelMembers):
+            raise TypeError("Pass the results of the smaller UGEE model, from fit().")
+        if not submodel.converged:
+            raise ValueError("The submodel did not converge, so it cannot be tested.")
+        theirs = _kind(small)
+        for name, ours in _kind(self).items():
+            if ours != theirs[name]:
+                raise ValueError(f"The two models must have the same {name}.")
+        data = self._ugee._pair_data
+        extra = len(self.exog_names) - len(small.exog_names)
+        if extra < 1:
             raise ValueError(
-                "left=, right= and pairwise= go with new subjects, for a model of a "
-                "table with one row a subject. Here, pass one row a pair."
+                "The submodel must have fewer parameters. Call this on the larger "
+                "model, with the results of the smaller."
             )
-        if has_sides:
-            if left is None or right is None or exog is not None:
-                raise ValueError("Pass both left= and right=, and no other data.")
-            assert spec is not None
-            return new_data.given_pairs(spec, left, right, pairwise, given)
-        if exog is None:
-            if pairwise is not None:
-                raise ValueError("With pairwise=, pass the subjects too.")
-            i, j, _ = model._pairs("Predictions", 3)
-            return new_data.fitted_pairs(model._pair_data, i, j, given)
-        if spec is not None and not is_design:
-            if has_subjects:
-                return new_data.all_pairs(spec, exog, pairwise, given)
-            return new_data.table_rows(spec, new_data.as_rows(exog), given)
-        for argument in self._offset_arguments():
-            if argument not in given:
-                raise new_data.offset_needed(argument)
-        plain = replace(array_spec(self.exog_names), shift=spec.shift if spec else 0.0)
-        rows = new_data.design_rows(exog, self.exog_names)
-        return new_data.table_rows(plain, rows, given)
-
-    def _offset_arguments(self) -> list[str]:
-        """Which of offset= and exposure= the model was given."""
-        model = self._ugee
-        if model._spec is not None:
-            return list(model._spec.offsets)
-        return [] if model._data is None else list(new_data.fitted_offsets(model._data))
-
-    def predict(
-        self,
-        params: Any,
-        exog: Any = None,
-        exposure: Any = None,
-        offset: Any = None,
-        which: str = "mean",
-        *,
-        left: Any = None,
-        right: Any = None,
-        pairwise: Mapping[str, Any] | None = None,
-        transform: bool = True,
-    ) -> Any:
-        """The means of pairs at these parameters; see :meth:`UGEEResults.predict`."""
-        params, link = self._as_params(params), self._link_for(which)
-        pairs = self._new_pairs(
-            exog, transform, left, right, pairwise, offset, exposure
-        )
-        out = np.full(len(pairs.known), np.nan)
-        for rows, x, shift in pairs.tiles():
-            with np.errstate(over="ignore"):
-                out[rows] = link.inverse(x @ params + shift)
-        labelled = self._is_labelled if exog is None else not _is_plain_array(exog)
-        return pd.Series(out, pairs.labels) if labelled else out
+        columns, shift = embedding(data, small._ugee._pair_data)
+        params = columns @ np.asarray(submodel.params) + shift
+        family, options = submodel._mean_variance, submodel._record.options
+        with Runner(progress=False) as runner:
+            step, sandwich = score_step(data.problem, family, params, options, runner)
+        # The directions that the submodel lacks, found where the bread is the identity.
+        inward = np.linalg.inv(sandwich.basis)
+        contrasts = linalg.qr(inward @ columns)[0][:, -extra:].T @ inward
+        cov_type = "robust" if submodel.cov_type == "naive" else submodel.cov_type
+        statistic = wald.statistic(contrasts @ step, sandwich.cov(cov_type, contrasts))
+        pvalue, df = stats.chi2.sf(statistic, extra), np.inf
+        if submodel.use_t or submodel.cov_type == "naive":
+            factor, df = sandwich.joint_df(cov_type, contrasts)
+            pvalue = stats.f.sf(factor * statistic / extra, extra, df)
+        return {
+            "statistic": statistic,
+            "df": extra,
+            "p-value": float(pvalue),
+            "df_denom": float(df),
+        }

@@ -135,7 +135,7 @@ class PredictionMethods(PairResults):
             eta = x @ self.params + offset
             mean += weights[rows] @ link.inverse(eta)
             gradient += (weights[rows] * link.inverse_deriv(eta)) @ x
-            seen += np.count_nonzero(weights[rows])
+            seen += int(np.count_nonzero(weights[rows]))
         se, df = self._spread(gradient)
         if seen < np.count_nonzero(weights):
             mean[0] = se[0] = np.nan

@@ -31,13 +31,15 @@ _LATEX = str.maketrans(
         "*": "{*}",
     }
 )
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*(e[-+]?\d+)?|inf)")
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*(e[-+]?\d+)?|inf)", re.IGNORECASE)
+_CONTROL = re.compile(r"[\x00-\x1f\x7f\x85\u2028\u2029]")
 
 
 def _csv(rows: Sequence[Sequence[str]]) -> str:
     def as_text(cell: str) -> str:
         # A spreadsheet would run these as formulas.
-        runs = cell.lstrip().startswith(tuple("=+-@")) and not _NUMBER.fullmatch(cell)
+        bare = cell.strip()
+        runs = bare.startswith(tuple("=+-@")) and not _NUMBER.fullmatch(bare)
         return "'" + cell if runs else cell
 
     out = io.StringIO()
@@ -54,7 +56,7 @@ def number(value: float, digits: int = 4) -> str:
 
 class Table(SimpleTable):
     """Rows of text. With `headers`, the first column names the rows; without,
-    the rows are two (label, value) pairs side by side.
+    rows of four are two (label, value) pairs side by side.
     """
 
     def __init__(
@@ -64,8 +66,11 @@ class Table(SimpleTable):
         title: str = "",
         **options: Any,
     ) -> None:
-        self._rows = [list(row) for row in ([headers, *data] if headers else data)]
+        rows = [headers, *data] if headers else data
+        # A line break or a tab in a name would break the row apart.
+        self._rows = [[_CONTROL.sub(" ", cell) for cell in row] for row in rows]
         self._headed = bool(headers)
+        self._in_halves = not headers and len(self._rows[0]) == 4
         self.width = WIDTH
         super().__init__(self._rows, title=title, **options)
 
@@ -74,7 +79,7 @@ class Table(SimpleTable):
         return Table, (self._rows[self._headed :], head, self.title)
 
     def _lines(self) -> list[str]:
-        if not self._headed:
+        if self._in_halves:
             halves = [[row[k : k + 2] for row in self._rows] for k in (0, 2)]
             left, right = (max(len(a) + len(b) + 1 for a, b in h) for h in halves)
             left += max(self.width - 3 - left - right, 0) // 2
@@ -85,7 +90,7 @@ class Table(SimpleTable):
             ]
         first, *rest = (max(map(len, c)) for c in zip(*self._rows, strict=True))
         spare = self.width - first - sum(rest)
-        gap = min(max(spare // len(rest), 1), 5)
+        gap = min(max(spare // max(len(rest), 1), 1), 5)
         first += max(spare - gap * len(rest), 0)
         return [
             row[0].ljust(first)
@@ -125,13 +130,30 @@ class Table(SimpleTable):
         rows = [" & ".join(c.translate(_LATEX) for c in r) + r" \\" for r in self._rows]
         if self._headed:
             rows.insert(1, r"\midrule")
-        layout = "l" + "r" * (len(self._rows[0]) - 1) if self._headed else "lrlr"
+        layout = "lrlr" if self._in_halves else "l" + "r" * (len(self._rows[0]) - 1)
         lines = [rf"\begin{{tabular}}{{{layout}}}", r"\toprule", *rows]
         lines += [r"\bottomrule", r"\end{tabular}"]
         if center:
             title = [self.title.translate(_LATEX) + r"\par"] * bool(self.title)
             lines = [r"\begin{center}", *title, *lines, r"\end{center}"]
         return "\n".join(lines)
+
+
+def coefficient_table(frame: pd.DataFrame) -> Table:
+    """From estimates, standard errors, statistics, p-values and two limits."""
+    rows = [
+        [
+            str(name),
+            number(b),
+            number(se, 3),
+            number(t, 3) if abs(t) > 1 else f"{t:.3f}",
+            f"{p:.3f}",
+            number(low, 3),
+            number(high, 3),
+        ]
+        for name, b, se, t, p, low, high in frame.itertuples()
+    ]
+    return Table(rows, ["", *frame.columns])
 
 
 class _Rendering:
@@ -147,7 +169,7 @@ class _Rendering:
     def as_text(self) -> str:
         tables, notes = self._parts()
         ours = [table for table in tables if isinstance(table, Table)]
-        width = max(table.natural_width() for table in ours)
+        width = max((table.natural_width() for table in ours), default=WIDTH)
         for table in ours:
             table.width = width
         lines: list[str] = []
@@ -198,9 +220,9 @@ class Summary2(_Rendering, summary2.Summary):
                 lambda v, style=style: style % v if isinstance(v, float) else str(v)
             )
             title = "" if tables else self.title or ""
-            if settings["header"] or cells.shape[1] != 4:
+            rows, headers = cells.to_numpy().tolist(), list(map(str, cells.columns))
+            if settings["index"]:
                 rows = [[str(name), *row] for name, *row in cells.itertuples()]
-                tables.append(Table(rows, ["", *map(str, cells.columns)], title))
-            else:
-                tables.append(Table(cells.to_numpy().tolist(), title=title))
+                headers.insert(0, "")
+            tables.append(Table(rows, headers if settings["header"] else None, title))
         return tables, self.extra_txt

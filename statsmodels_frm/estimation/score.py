@@ -1,0 +1,48 @@
+"""The generalised score test of a submodel, with the covariance of pairs."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._typing import Floats
+from ..engine.family import MeanVariance
+from ..engine.runner import Runner
+from .covariance import Sandwich, pair_sandwich
+from .exchangeable import ExchangeableSums, is_directed
+from .fit import _Fit
+from .problem import Options, Problem
+from .variances import FixedVariance
+
+
+def score_step(
+    problem: Problem,
+    family: MeanVariance,
+    params: Floats,
+    options: Options,
+    runner: Runner,
+) -> tuple[Floats, Sandwich]:
+    """B^-1 times the score at `params`, and its covariances.
+
+    The units' scores are centred on that step. Otherwise the score itself counts as
+    noise, which holds the statistic below about n / 4 and costs most of the power
+    of a small study.
+    """
+    variance = FixedVariance(family.variance, "family")
+    state = _Fit(problem, family, variance, replace(options, start_params=None), runner)
+    basis = state.start.basis
+    point = np.linalg.solve(basis, params)
+    if options.exchangeable:
+        state.correlated = ExchangeableSums(state.direct, is_directed(state.direct))
+        state.correlated.update(point, family)
+    sums = state.sums(point, True, False)
+    assert sums.units is not None
+    units, _ = state.unit_sums(point, sums.units)
+    step = np.linalg.solve(sums.bread, sums.score)
+    units = replace(units, score=units.score - units.bread @ step)
+    n_units = int(problem.active_units.sum())
+    found = state.correlated.correlations if state.correlated else {}
+    swept = bool(np.nan_to_num(list(found.values())).any())
+    sandwich, _ = pair_sandwich(replace(sums, units=units), basis, 1.0, n_units, swept)
+    return basis @ step, sandwich
