@@ -221,7 +221,7 @@ STUDIES = {
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=list(STUDIES))
-    parser.add_argument("--draws", type=int, default=1000)
+    parser.add_argument("--draws", type=int, default=500)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")  # Negative "dyadic" variances count as zero.
     for study_name in arguments.studies:
