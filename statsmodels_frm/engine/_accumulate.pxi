@@ -2,14 +2,15 @@
 
 cdef void list_rows(Work* work, const Chunk* chunk) noexcept nogil:
     cdef int k
+    cdef int64_t stride = work.recipe.row_stride
     cdef int64_t* left = work.listed + chunk.cursor
     cdef int64_t* right = left + work.capacity
     if chunk.swapped:
         left, right = right, left
     for k in range(chunk.size):
         if work.recipe.left != NULL:
-            left[k] = work.recipe.left[chunk.rows[k]]
-            right[k] = work.recipe.right[chunk.rows[k]]
+            left[k] = work.recipe.left[chunk.rows[k] * stride]
+            right[k] = work.recipe.right[chunk.rows[k] * stride]
         else:
             left[k] = chunk.i
             right[k] = chunk.j + k
@@ -26,7 +27,8 @@ cdef void emit(Work* work, const Chunk* chunk) noexcept nogil:
 
 cdef void take_census(Work* work, const Chunk* chunk) noexcept nogil:
     cdef const Recipe* recipe = work.recipe
-    cdef int a, k
+    cdef int a
+    cdef const double* terms[2]
     cdef double rows = work.ranges[recipe.response].rows
     for a in range(recipe.n_atoms):
         if a == recipe.response or (
@@ -37,8 +39,8 @@ cdef void take_census(Work* work, const Chunk* chunk) noexcept nogil:
             )
     if recipe.left == NULL:
         work.seen[chunk.i] += work.ranges[recipe.response].rows - rows
-        for k in range(chunk.size):
-            work.seen[chunk.j + k] += chunk.weight[k]
+        terms[0], terms[1] = work.seen + chunk.j, chunk.weight
+        work.loops.linear(0, terms, ONES, 2, work.seen + chunk.j, chunk.size)
 
 
 cdef inline void add_gram(
@@ -89,7 +91,7 @@ cdef void add_to_lone_subject(Work* work, const Chunk* chunk) noexcept nogil:
 cdef void add_to_unit(Work* work, const Chunk* chunk) noexcept nogil:
     cdef const Recipe* recipe = work.recipe
     cdef int c, k, m, later = 0, p = recipe.p, size = chunk.size
-    cdef int64_t g = work.open_unit, h
+    cdef int64_t g = work.open_unit, h, stride = recipe.row_stride
     cdef const int32_t* others = recipe.left if chunk.side else recipe.right
     cdef int[CHUNK] rows
     cdef int32_t[CHUNK] slots
@@ -99,7 +101,7 @@ cdef void add_to_unit(Work* work, const Chunk* chunk) noexcept nogil:
     cdef const double* x
     cdef bint any_within = False
     for k in range(size):
-        h = work.unit[others[chunk.rows[k]] if others != NULL else chunk.j + k]
+        h = work.unit[others[chunk.rows[k] * stride] if others != NULL else chunk.j + k]
         if h > g and chunk.weight[k] > 0:
             if work.slot_of[h] == 0:
                 work.partners[work.n_partners] = <int32_t>h
@@ -134,7 +136,7 @@ cdef void add_to_unit(Work* work, const Chunk* chunk) noexcept nogil:
 cdef inline void point_at_subjects(Work* work, int64_t j) noexcept nogil:
     cdef int c
     for c in range(work.recipe.p):
-        work.picked[c] = work.subject_x + c * (work.recipe.n + FRM_PAD) + j
+        work.picked[c] = work.subject_x + c * work.subject_stride + j
 
 
 # With x = x_j - x_i, the bread is a weighted Laplacian form. A pair costs O(p): it

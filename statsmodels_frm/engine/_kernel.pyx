@@ -13,6 +13,7 @@ include "_load.pxi"
 include "_whiten.pxi"
 include "_accumulate.pxi"
 include "_walk.pxi"
+include "_tables.pxi"
 
 PAD = FRM_PAD
 OPERATORS = {
@@ -72,6 +73,17 @@ def variants():
     return names
 
 
+def for_vectors(values):
+    """A copy whose rows start on a cache line, with room to read past their ends."""
+    rows, n = np.atleast_2d(values).shape
+    width = (n + 2 * FRM_PAD - 1) // FRM_PAD * FRM_PAD
+    raw = np.zeros(rows * width + 8)
+    skip = -raw.__array_interface__["data"][0] % 64 // 8
+    out = raw[skip : skip + rows * width].reshape(rows, width)
+    out[:, :n] = values
+    return out
+
+
 cdef class Owner:
     """Keeps alive the arrays that a C struct points into."""
 
@@ -88,13 +100,6 @@ cdef class Owner:
         if values is None:
             return NULL
         return self.address(np.ascontiguousarray(values, dtype))
-
-    cdef double* padded(self, values) except? NULL:
-        """A copy with room for a vector to read past the end of each row."""
-        shape = np.shape(values)
-        out = np.zeros(shape[:len(shape) - 1] + (shape[len(shape) - 1] + FRM_PAD,))
-        out[..., :shape[len(shape) - 1]] = values
-        return <double*>self.address(out)
 
     cdef void* zeros(self, size_t count, size_t size) except? NULL:
         return self.address(np.zeros(max(count * size, 1), np.uint8))
@@ -122,8 +127,11 @@ cdef class Program(Owner):
         recipe.factors = <int32_t*>self.dense(factors, np.int32)
         recipe.bounds = <int32_t*>self.dense(bounds, np.int32)
         if design.is_table:
-            recipe.left = <int32_t*>self.dense(design.rows.left, np.int32)
-            recipe.right = <int32_t*>self.dense(design.rows.right, np.int32)
+            left, right = design.rows.left, design.rows.right
+            assert left.dtype == right.dtype == np.int32 and left.strides == right.strides
+            recipe.left = <int32_t*>self.address(left)
+            recipe.right = <int32_t*>self.address(right)
+            recipe.row_stride = left.strides[0] // 4
         else:
             recipe.directed = design.rows.directed
             recipe.low = <int64_t*>self.dense(design.rows.low, np.int64)
@@ -164,13 +172,14 @@ cdef class Program(Owner):
         elif out.kind == LEVEL:
             out.codes = <int32_t*>self.dense(values, np.int32)
         else:
-            out.values = self.padded(values)
+            values = for_vectors(values)
+            out.values = <double*>self.address(values)
             if out.kind == OPERATOR:
                 out.op, out.swapped_op = OPERATORS[atom.kind]
             elif out.kind == DISTANCE:
                 out.op = METRICS[atom.detail]
                 out.count = len(values)
-                out.stride = self.recipe.n + FRM_PAD
+                out.stride = values.shape[1]
 
 
 cdef class Walker(Owner):
@@ -202,7 +211,9 @@ cdef class Walker(Owner):
     cdef take_model(self, job):
         cdef Work* work = &self.work
         work.params = <double*>self.dense(job.params, np.float64)
-        work.subject_x = <double*>self.dense(job.subject_x, np.float64)
+        if job.subject_x is not None:
+            work.subject_x = <double*>self.dense(job.subject_x, np.float64)
+            work.subject_stride = job.subject_x.shape[1]
         mixed, basis = job.mixing
         work.n_mixed = len(mixed)
         work.mixed = <int32_t*>self.dense(mixed, np.int32)
@@ -211,7 +222,7 @@ cdef class Walker(Owner):
         work.target = job.target or 0
         family = job.family
         if family.compiled:
-            work.family.link = LINKS[family.link_name]
+            work.family.link = FRM_ODDS if job.odds else LINKS[family.link_name]
             work.family.variance = VARIANCES[family.variance.name]
             work.family.observed = job.observed
             work.family.parameter = family.variance.parameter
@@ -285,7 +296,7 @@ cdef class Walker(Owner):
         if self.action == CENSUS:
             work.ranges = <frm_range*>self.output("ranges", (work.recipe.n_atoms, 5))
             self.out["ranges"][:, :2] = np.inf, -np.inf
-            work.seen = self.output("seen", work.recipe.n)
+            work.seen = self.output("seen", work.recipe.n + FRM_PAD)
         elif self.action == SIDES:
             work.sides = self.output("sides", (n_units, 2, p + 1 + SIDE_MOMENTS))
         else:
@@ -338,25 +349,3 @@ cdef class Walker(Owner):
         if self.action == UNITS and work.unit != NULL:
             close_cells(work)
         return {**<dict>work.totals, "cells": work.cells, "unscreened": work.unscreened}
-
-
-def sort_stars(const int32_t[::1] left, const int32_t[::1] right, int64_t n):
-    """A table's rows by subject and side: those where subject i is on side s are
-    rows[bounds[2 i + s]:bounds[2 i + s + 1]]."""
-    cdef int64_t k, bucket, m = left.shape[0]
-    cdef int64_t[::1] bounds = np.zeros(2 * n + 2, np.int64)
-    cdef int64_t[::1] rows = np.empty(2 * m, np.int64)
-    with nogil:
-        for k in range(m):
-            bounds[2 * <int64_t>left[k] + 2] += 1
-            bounds[2 * <int64_t>right[k] + 3] += 1
-        for k in range(2, 2 * n + 2):
-            bounds[k] += bounds[k - 1]
-        for k in range(m):
-            bucket = 2 * <int64_t>left[k] + 1
-            rows[bounds[bucket]] = k
-            bounds[bucket] += 1
-            bucket = 2 * <int64_t>right[k] + 2
-            rows[bounds[bucket]] = k
-            bounds[bucket] += 1
-    return np.asarray(bounds)[: 2 * n + 1], np.asarray(rows)

@@ -39,6 +39,24 @@ cdef inline int64_t condensed_offset(
     return (((a * (2 * atom.size - a - 3)) >> 1) + b - 1) * atom.column_stride
 
 
+cdef void load_condensed_column(
+    const Atom* atom, int64_t a, int64_t b, int size, double* out
+) noexcept nogil:
+    """Entries (b, a), (b + 1, a), ...: each in another cache line, which the next
+    few values of a share."""
+    cdef int k
+    cdef int64_t step = atom.column_stride, gap = (atom.size - b - 2) * step
+    cdef const char* at = atom.matrix + condensed_offset(atom, a, b)
+    if atom.single:
+        for k in range(size):
+            out[k] = (<const float*>at)[0]
+            at += gap - k * step
+    else:
+        for k in range(size):
+            out[k] = (<const double*>at)[0]
+            at += gap - k * step
+
+
 cdef const double* load_matrix(
     const Atom* atom, const Chunk* chunk, double* out
 ) noexcept nogil:
@@ -55,7 +73,9 @@ cdef const double* load_matrix(
                 entry(atom, a * across + b[k] * step)
                 + entry(atom, b[k] * across + a * step)
             )
-    elif atom.layout == CONDENSED and not (atom.consecutive and a < b[0]):
+    elif atom.layout == CONDENSED and atom.consecutive and a > b[0]:
+        load_condensed_column(atom, a, b[0], size, out)
+    elif atom.layout == CONDENSED and not atom.consecutive:
         for k in range(size):
             out[k] = entry(atom, condensed_offset(atom, a, b[k]))
     elif atom.consecutive and step == (4 if atom.single else 8):
@@ -63,6 +83,9 @@ cdef const double* load_matrix(
             start = condensed_offset(atom, a, b[0])
         else:
             start = a * across + b[0] * step
+        # The next chunk of this row is read after the rest of the band.
+        for k in range(0, size * step, 64):
+            frm_prefetch(atom.matrix + start + size * step + k)
         if not atom.single:
             return padded(<const double*>(atom.matrix + start), size, out)
         singles = <const float*>(atom.matrix + start)
@@ -240,11 +263,14 @@ cdef void load_eta(Work* work, Chunk* chunk) noexcept nogil:
     cdef int f, q = 1, p = recipe.p
     cdef double base = recipe.shift
     cdef const double* scores
-    if work.action == LAPLACIAN:
-        scores = work.subject_x + p * (recipe.n + FRM_PAD)
-        base -= scores[chunk.i]
+    if work.subject_x != NULL:
+        scores = work.subject_x + p * work.subject_stride
         work.picked[0] = scores + chunk.j
-        work.coef[0] = 1
+        if work.family.link == FRM_ODDS:
+            work.coef[0] = 1 / scores[chunk.i]
+        else:
+            work.coef[0] = 1
+            base -= scores[chunk.i]
     else:
         q = pick_nonzero(work, chunk.x, work.params, p)
     for f in range(recipe.bounds[p + 1], recipe.bounds[p + 2]):

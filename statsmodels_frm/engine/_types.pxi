@@ -8,7 +8,7 @@ cdef extern from "simd.h" nogil:
         FRM_DIFF, FRM_DIFF_SWAPPED, FRM_PINDEX, FRM_PINDEX_SWAPPED, FRM_ABSDIFF
         FRM_SQDIFF, FRM_SUM, FRM_PROD, FRM_MIN, FRM_MAX, FRM_SAME, FRM_UNLIKE, FRM_FILL
         FRM_EUCLIDEAN, FRM_SQEUCLIDEAN, FRM_CITYBLOCK, FRM_CHEBYSHEV
-        FRM_IDENTITY, FRM_LOG, FRM_LOGIT, FRM_PROBIT, FRM_CLOGLOG, FRM_INVERSE
+        FRM_IDENTITY, FRM_LOG, FRM_LOGIT, FRM_PROBIT, FRM_CLOGLOG, FRM_INVERSE, FRM_ODDS
         FRM_CONSTANT, FRM_BINOMIAL, FRM_MU, FRM_MU_SQUARED, FRM_POWER, FRM_NEGBIN
         FRM_CURVE
 
@@ -55,11 +55,13 @@ cdef extern from "simd.h" nogil:
         ) noexcept nogil
 
     const frm_loops* frm_variant(int rank)
+    void frm_prefetch(const void* address)
 
 cdef enum:
     CHUNK = 256  # rows at a time, so that their columns stay in the first-level cache
     WIDTH = CHUNK + 8  # a buffer's length; not a power of two, which caches dislike
     BAND = 32  # left subjects that share a chunk of right ones
+    RUN = 32  # consecutive pairs in a sample
     SIDE_MOMENTS = 8
 
 cdef enum Kind:
@@ -108,6 +110,7 @@ cdef struct Recipe:
     # A table, if `left` is set.
     const int32_t* left
     const int32_t* right
+    int64_t row_stride  # of both
 
 cdef struct Chunk:
     int size
@@ -168,7 +171,8 @@ cdef struct Work:
     const double* effects  # (2, p + 1, n + FRM_PAD): left, then right
     double own, mate, alone, data
     # Differences of subject columns.
-    const double* subject_x  # (p + 1, n + FRM_PAD), the last being x @ params
+    const double* subject_x  # p + 1 rows, the last x @ params or its exp
+    int64_t subject_stride
     double* moments  # (BAND, p + 2)
     # What is added up.
     frm_totals totals

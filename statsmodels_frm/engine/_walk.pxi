@@ -17,6 +17,16 @@ cdef inline void visit_strip(
     visit(work, i, directions, directions)
 
 
+cdef inline void visit_sample(Work* work, int64_t i, int64_t j) noexcept nogil:
+    """One short run in so many. Short runs give each subject its due share of the
+    sample, which keeps the sample's root near the full one."""
+    cdef int64_t every = work.thinning
+    cdef int64_t start = j + RUN * (every - 1 - (i + j // RUN) % every)
+    while start < j + CHUNK:
+        visit_strip(work, i, max(start, i + 1), min(start + RUN, work.recipe.high[i]))
+        start += RUN * every
+
+
 cdef void walk_band(Work* work, int64_t first, int64_t last) noexcept nogil:
     """Subjects first to last - 1 against their partners, a chunk of those at a time."""
     cdef const int64_t* low = work.recipe.low
@@ -25,7 +35,8 @@ cdef void walk_band(Work* work, int64_t first, int64_t last) noexcept nogil:
     j -= j % CHUNK
     while j < high[last - 1]:
         for i in range(first, last):
-            if work.thinning > 1 and (i + j // CHUNK) % work.thinning:
+            if work.thinning > 1:
+                visit_sample(work, i, j)
                 continue
             start = max(j, low[i])
             stop = min(j + CHUNK, high[i])
@@ -38,6 +49,18 @@ cdef void walk_band(Work* work, int64_t first, int64_t last) noexcept nogil:
     if work.action == LAPLACIAN:
         for i in range(first, last):
             close_left_subject(work, i)
+
+
+cdef void fetch_packed(const Recipe* recipe, const int64_t* rows, int size) noexcept nogil:
+    """Ask for scattered rows all at once. The ids start each packed row."""
+    cdef int k
+    cdef int64_t at, width = recipe.row_stride
+    for k in range(size):
+        at = 0
+        while at < width:
+            frm_prefetch(recipe.left + rows[k] * width + at)
+            at += 16
+        frm_prefetch(recipe.left + rows[k] * width + width - 1)
 
 
 cdef void walk_rows(
@@ -53,6 +76,8 @@ cdef void walk_rows(
         if work.thinning == 1 or (start // CHUNK) % work.thinning == 0:
             for k in range(size):
                 chunk.rows[k] = rows[start + k] if rows != NULL else start + k
+            if work.recipe.row_stride > 1:
+                fetch_packed(work.recipe, chunk.rows, size)
             chunk.size = size
             chunk.side = side
             # A star lists its rows in rising order.

@@ -7,7 +7,7 @@ cdef void sweep(Work* work, Chunk* chunk) noexcept nogil:
     cdef const Recipe* recipe = work.recipe
     cdef const frm_loops* loops = work.loops
     cdef int c, k, p = recipe.p, size = chunk.size
-    cdef int64_t length = recipe.n + FRM_PAD
+    cdef int64_t length = recipe.n + FRM_PAD, stride = recipe.row_stride
     cdef const double* left
     cdef const double* right
     cdef double* out
@@ -26,8 +26,8 @@ cdef void sweep(Work* work, Chunk* chunk) noexcept nogil:
             for k in range(size):
                 out[k] = (
                     work.data * terms[0][k]
-                    - left[recipe.left[chunk.rows[k]]]
-                    - right[recipe.right[chunk.rows[k]]]
+                    - left[recipe.left[chunk.rows[k] * stride]]
+                    - right[recipe.right[chunk.rows[k] * stride]]
                 )
             pad(out, size)
         else:

@@ -60,7 +60,7 @@ def take_census(design: Design) -> Census:
             low = np.minimum(low, part["ranges"][:, 0])
             high = np.maximum(high, part["ranges"][:, 1])
             sums += part["ranges"][design.response, 2:]
-            seen += part["seen"]
+            seen += part["seen"][: len(seen)]
             wanted += part["unscreened"]
     total, weight, rows = sums.tolist()
     return Census(

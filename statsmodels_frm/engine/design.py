@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from .._parallel import thread_map
 from .._typing import Array, Bools, Floats, Ints
 from ..pairs.operators import GAP_METRICS, OPERATORS
 from ..pairs.rows import Grid, RowList, condensed_index
@@ -16,6 +17,9 @@ from . import _kernel
 
 # (left, right, which rows to compute) -> one row of values for each tile atom
 TileSource = Callable[[Ints, Ints, Bools], Floats]
+
+# Rows of a table that no longer fit the caches.
+_PACK_FROM = 1 << 18
 
 
 @dataclass(eq=False)
@@ -89,7 +93,7 @@ class Design:
     tile_source: TileSource | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        cached = ("program", "stars", "plans")
+        cached = ("program", "packed_program", "stars", "plans")
         return {key: value for key, value in vars(self).items() if key not in cached}
 
     @property
@@ -99,6 +103,41 @@ class Design:
     @cached_property
     def program(self) -> _kernel.Program:
         return _kernel.Program(self)
+
+    @property
+    def packs(self) -> bool:
+        return self.is_table and self.rows.size > _PACK_FROM
+
+    @cached_property
+    def packed_program(self) -> _kernel.Program:
+        return self.pack(n_jobs=1)
+
+    def pack(self, n_jobs: int) -> _kernel.Program:
+        """Make a table ready for walks by star, which jump from row to row: copy it so
+        that a row is in a cache line or two, not in one for each column."""
+        rows = self.rows
+        assert isinstance(rows, RowList)
+        dense = [atom for atom in self.atoms if atom.kind == "row"]
+        columns = [np.require(atom.values, float, "A") for atom in dense]
+        packed = np.empty((rows.size, 1 + len(dense)))
+
+        def work(start: int) -> object:
+            if start < 0:
+                return self.stars
+            stop = min(start + _PACK_FROM, rows.size)
+            return _kernel.pack_rows(
+                rows.left, rows.right, columns, packed, start, stop
+            )
+
+        list(thread_map(work, range(-_PACK_FROM, rows.size, _PACK_FROM), n_jobs))
+        atoms = [
+            replace(a, values=packed[:, 1 + dense.index(a)]) if a in dense else a
+            for a in self.atoms
+        ]
+        left, right = packed.view(np.int32)[:, :2].T
+        copy = replace(self, atoms=atoms, rows=replace(rows, left=left, right=right))
+        self.packed_program = _kernel.Program(copy)
+        return self.packed_program
 
     @cached_property
     def plans(self) -> dict[Any, Any]:

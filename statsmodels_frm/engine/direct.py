@@ -16,6 +16,9 @@ from .job import Job, Sweep, Tile
 from .runner import Runner
 from .sums import Sums, add_sums
 
+# Odds up to exp(2 * 150) have squares that neither overflow nor go subnormal.
+_SAFE_EXPONENT = 150
+
 
 class DirectSums:
     """Passes over a design whose columns are x @ basis.
@@ -50,12 +53,20 @@ class DirectSums:
             **more,
         )
 
-    def _subject_x(self, differences: Floats, params: Floats) -> Floats:
-        p, n = differences.shape
-        x = np.zeros((p + 1, n + _kernel.PAD))
-        x[:p, :n] = self.basis.T @ differences
-        x[p] = params @ x[:p]
-        return x
+    def _use_differences(self, job: Job, differences: Floats, params: Floats) -> None:
+        """eta = s_j - s_i, and the logit's odds are exp(s_j) / exp(s_i)."""
+        x = self.basis.T @ differences
+        s = params @ x
+        job.odds = (
+            (job.family.link_name, job.family.variance.name) == ("logit", "binomial")
+            and not (self.design.offsets or self.design.shift)
+            and bool(np.abs(s).max() < _SAFE_EXPONENT)
+        )
+        job.subject_x = _kernel.for_vectors(
+            np.vstack([x, np.exp(s) if job.odds else s])
+        )
+        if job.action == "sums":
+            job.action = "laplacian"
 
     def sums(
         self,
@@ -83,9 +94,8 @@ class DirectSums:
                 job.units = Units.singletons(n_units)
             if job.units is not None:
                 n_units = job.units.count
-        elif design.differences is not None and family.compiled and sweep is None:
-            job.action = "laplacian"
-            job.subject_x = self._subject_x(design.differences, params)
+        if design.differences is not None and family.compiled and sweep is None:
+            self._use_differences(job, design.differences, params)
         return add_sums(self.runner.run(job), n_units)
 
     def least_squares(self, target: float | None, thinning: int = 1) -> Sums:

@@ -71,9 +71,10 @@ class Job:
     mixing: tuple[Any, Any] = ((), ())
     observed: bool = False
     target: float | None = None  # stands in for the response
-    thinning: int = 1  # use one chunk of pairs in so many
+    thinning: int = 1  # use one pair in so many
     units: Units | None = None
     subject_x: Floats | None = None
+    odds: bool = False  # the last row of `subject_x` is exp(x @ params), for a logit
     sweep: Sweep | None = None
     with_mates: bool = False
     reducer: Callable[[Tile], Any] | None = None
@@ -82,6 +83,13 @@ class Job:
     @property
     def by_star(self) -> bool:
         return self.action in ("units", "sides")
+
+    @property
+    def program(self) -> _kernel.Program:
+        design = self.design
+        return (
+            design.packed_program if self.by_star and design.packs else design.program
+        )
 
     @property
     def needs_python(self) -> bool:
@@ -173,7 +181,7 @@ def _python_family(job: Job, values: Floats, capacity: int, totals: Floats) -> F
 def run_task(job: Job, task: Task, stop: threading.Event | None = None) -> Any:
     """Walk one task's tiles. Once `stop` is set, the result is of no use."""
     design = job.design
-    walker = _kernel.Walker(design.program, job, task.first_unit, task.n_units)
+    walker = _kernel.Walker(job.program, job, task.first_unit, task.n_units)
     totals = np.zeros(3)
     reduced = []
     for start, end, rows in task.tiles:

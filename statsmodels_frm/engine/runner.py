@@ -65,7 +65,7 @@ class Runner:
         if self._pool is None:
             self._pool = self._stack.enter_context(thread_pool(self.n_jobs))
         pool = self._pool
-        job.design.program  # noqa: B018 (built here, not once in each thread)
+        job.program  # noqa: B018 (built here, not once in each thread)
         return in_order(
             lambda task: pool.submit(run_task, job, task, self._stop),
             tasks,
@@ -75,6 +75,14 @@ class Runner:
     def run(self, job: Job) -> Iterator[Any]:
         """The results of the pass's tasks, in their order."""
         check_pairs(job.design.rows.size)
+        design = job.design
+        if (
+            job.by_star
+            and design.packs
+            and self._remote is None
+            and "packed_program" not in vars(design)
+        ):
+            design.pack(self.n_jobs)
         tasks = plan(job)
         self.advance(0, sum(task.rows for task in tasks) // job.thinning)
         for task, result in zip(tasks, self._results(job, tasks), strict=True):

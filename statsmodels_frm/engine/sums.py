@@ -32,7 +32,7 @@ class Sums:
     bread: Floats  # (p, p) D' V^-1 D, or minus the score's Jacobian if asked
     pearson: float  # (f - h)^2 / V
     weight: float  # the rows' weights; their number if unweighted
-    invalid: int = 0  # rows whose mean is outside the family's range
+    invalid: int = 0  # above 0 if some mean is outside the family's range
     units: UnitSums | None = None  # only from a pass by unit
 
 

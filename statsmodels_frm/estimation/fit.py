@@ -107,6 +107,8 @@ class _Fit:
             self.start.metric if self.family.has_unit_free_eta else None,
             self.family.is_linear,
             self.options.observed_bread,
+            # Where passes are cheap, one more buys the last digits.
+            0.03 if self.start.thinning == 1 else 0.5,
         )
 
     def solve(
@@ -183,13 +185,19 @@ class _Fit:
     def alternate(self, solution: Solution) -> Solution:
         """Update the nuisances and the root in turn, until both settle."""
         # Until then a short Newton step needs no check, if no mean can leave its range.
-        safe = self.family.link_name in ("log", "logit") and self.correlated is None
+        safe = self.family.link_name in ("log", "logit")
         for _ in range(self.options.maxiter):
             if not solution.converged:
                 return solution
             settled = self.update_nuisances(solution.params) < 100 * self.options.ctol
             near, ctol = not self.family.is_linear, 1e-3 * (safe and not settled)
-            solution = self.solve(solution.params, settled, near, ctol)
+            try:
+                solution = self.solve(solution.params, settled, near, ctol)
+            except InvalidStartError:
+                raise ValueError(
+                    f"variance={self.variance.label!r} needs positive means, and some "
+                    "fitted mean is zero. Use the log link or another variance."
+                ) from None
             if settled:
                 return solution
         return replace(solution, converged=False)
@@ -298,8 +306,8 @@ class _Fit:
 
     def run(self) -> Estimate:
         adapts = self.variance.adapts
-        solution = self.first_solution(by_unit=self.variance.flexible or not adapts)
-        watched = self.variance.flexible and solution.converged
+        solution = self.first_solution(by_unit=True)
+        watched = adapts and solution.converged
         first, start = self.estimate(solution) if watched else None, solution
         if adapts:
             solution = self.alternate(solution)

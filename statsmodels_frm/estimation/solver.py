@@ -70,6 +70,7 @@ class Solver:
     eta_metric: Floats | None = None
     linear: bool = False  # one step is exact
     final_observed: bool = False  # the bread wanted in the pass by unit
+    margin: float = 0.03  # of ctol, that a step must be foreseen to reach
     _evaluate: Evaluate = field(init=False, repr=False)
 
     def _point(self, params: Floats, by_unit: bool, near: bool) -> Point | None:
@@ -134,7 +135,7 @@ class Solver:
             # The pass by unit is the dearest, and also checks convergence; so make
             # it the next one once that is foreseen to be the last.
             distance = min(point.distance, 1e100)
-            foreseen = 0 < rate * distance**2 < self.ctol / 30 and distance > self.ctol
+            foreseen = 0 < rate * distance**2 < self.ctol * self.margin and distance > self.ctol
             following = self._advance(
                 point, by_unit and (settled or self.linear or foreseen)
             )

@@ -9,24 +9,38 @@ typedef struct {
     vec over_mu, over_rest;   /* mu' / mu and mu' / (1 - mu), sound in the tails */
 } mean;
 
-INLINE mean inverse_link(int link, vec eta) {
+/* The dear functions of eta run in loops of their own, into `first` and `second`:
+ * a processor overlaps the turns of a short loop, and not those of a long one. */
+INLINE void prepare(int link, const double *etas, double *first, double *second, int len) {
+    if (link == FRM_LOG)
+        EACH(k) store(first + k, vexp(lower(upper(load(etas + k), all(-700)), all(700))));
+    if (link == FRM_LOGIT)
+        EACH(k) store(first + k, vexp(lower(upper(load(etas + k), all(TAIL)), all(-TAIL))));
+    if (link == FRM_PROBIT) {
+        EACH(k) {
+            vec eta = load(etas + k);
+            store(first + k, vexp(upper(-0.5 * eta * eta, all(TAIL))));
+        }
+        EACH(k) store(second + k, mills_ratio(lower(magnitude(load(etas + k)), all(1e150))));
+    }
+}
+
+INLINE mean inverse_link(int link, vec eta, vec first, vec second) {
     mean m;
-    mask high = positive(eta);
-    if (link == FRM_LOGIT) {
-        vec odds = vexp(upper(-magnitude(eta), all(TAIL)));
-        vec big = 1 / (1 + odds), small = odds * big;
-        m.over_rest = m.mu = pick(high, big, small);
-        m.over_mu = m.rest = pick(high, small, big);
-        m.slope = big * small;
+    if (link == FRM_LOGIT || link == FRM_ODDS) {
+        vec odds = link == FRM_ODDS ? eta : first;
+        m.over_mu = m.rest = reciprocal(1 + odds);
+        m.over_rest = m.mu = odds * m.rest;
+        m.slope = m.mu * m.rest;
         m.bend = m.rest - m.mu;
     } else if (link == FRM_PROBIT) {
-        vec ratio = mills_ratio(magnitude(eta));
-        m.slope = 0.3989422804014327 * vexp(upper(-0.5 * eta * eta, all(TAIL)));
-        vec small = m.slope * ratio, big = 1 - small, both = 1 / (ratio * big);
+        mask high = positive(eta);
+        m.slope = 0.3989422804014327 * first;
+        vec small = m.slope * second, big = 1 - small, both = reciprocal(second * big);
         m.mu = pick(high, big, small);
         m.rest = pick(high, small, big);
-        m.over_mu = both * pick(high, small, big);
-        m.over_rest = both * pick(high, big, small);
+        m.over_mu = both * m.rest;
+        m.over_rest = both * m.mu;
         m.bend = -eta;
     } else if (link == FRM_CLOGLOG) {
         vec hazard = vexp(lower(upper(eta, all(TAIL)), all(-TAIL)));
@@ -41,7 +55,7 @@ INLINE mean inverse_link(int link, vec eta) {
         if (link == FRM_IDENTITY) {
             m.mu = eta, m.slope = all(1), m.bend = all(0);
         } else if (link == FRM_LOG) {
-            m.mu = pick(less(eta, all(700)), vexp(upper(eta, all(-700))), all(INFINITY));
+            m.mu = pick(less(eta, all(700)), first, all(INFINITY));
             m.slope = m.mu, m.bend = all(1);
         } else {
             m.mu = 1 / eta, m.slope = -m.mu * m.mu, m.bend = -2 * m.mu;
@@ -63,7 +77,7 @@ INLINE vec precision(const frm_family *f, int link, int variance, vec eta, mean 
         *growth = all(0);
         return all(1);
     case FRM_MU:
-        return 1 / m.mu;
+        return reciprocal(m.mu);
     case FRM_MU_SQUARED:
         *growth = 2 * m.over_mu;
         return 1 / (m.mu * m.mu);
@@ -95,16 +109,18 @@ INLINE void family_loop(const frm_family *f, int link, int variance, const doubl
                         const double *ys, const double *weights, double *rs, double *ws,
                         int len, frm_totals *totals) {
     const int observed = f->observed;
-    const int bounded = link == FRM_LOGIT || link == FRM_PROBIT || link == FRM_CLOGLOG;
+    const int logit = link == FRM_LOGIT || link == FRM_ODDS;
+    const int bounded = logit || link == FRM_PROBIT || link == FRM_CLOGLOG;
+    prepare(link, etas, ws, rs, len);
     vec pearson = all(0), weight_sum = all(0), invalid = all(0);
     EACH(k) {
         vec eta = load(etas + k), y = load(ys + k), weight = load(weights + k);
-        mean m = inverse_link(link, eta);
+        mean m = inverse_link(link, eta, load(ws + k), load(rs + k));
         vec r, w, square, room = all(1);
         if (variance == FRM_BINOMIAL) {
             vec up = y * m.over_mu, down = (1 - y) * m.over_rest;
             r = up - down;
-            if (observed && link != FRM_LOGIT)
+            if (observed && !logit)
                 w = up * (m.over_mu - m.bend) + down * (m.over_rest + m.bend);
             else
                 w = m.over_mu * m.over_rest;
@@ -114,27 +130,31 @@ INLINE void family_loop(const frm_family *f, int link, int variance, const doubl
         } else {
             vec growth, inverse = precision(f, link, variance, eta, m, &growth);
             vec gain = m.slope * inverse, residual = y - m.mu;
-            if (link == FRM_LOG && variance == FRM_MU) gain = all(1);
+            const int canonical = link == FRM_LOG && variance == FRM_MU;
+            if (canonical) gain = all(1);
             r = gain * residual;
             w = gain * m.slope;
-            if (observed) w -= r * (m.bend - growth);
+            if (observed && !canonical) w -= r * (m.bend - growth);
             square = residual * inverse * residual;
             if (variance != FRM_CONSTANT && variance != FRM_CURVE) room = m.mu;
         }
-        mask used = positive(weight);
-        if (variance != FRM_BINOMIAL || !bounded) {
-            /* x - x is 0 only for a finite x. */
-            vec sum = r + w + square, sound = only(equal(sum - sum, all(0)), room);
-            invalid += only(used, pick(positive(sound), all(0), all(1)));
+        weight_sum += weight;
+        if (variance == FRM_BINOMIAL && bounded) { /* always valid, and finite */
+            store(rs + k, weight * r);
+            store(ws + k, weight * w);
+            pearson = weight_sum;
+            continue;
         }
+        /* An overflow shows in the sums themselves. */
+        mask used = positive(weight);
+        invalid += pick(positive(room), all(0), weight);
         store(rs + k, only(used, weight * r));
         store(ws + k, only(used, weight * w));
         pearson += only(used, weight * square);
-        weight_sum += weight;
     }
     totals->pearson += total(pearson);
     totals->weight += total(weight_sum);
-    totals->invalid += total(invalid);
+    totals->invalid += total(invalid) > 0;
 }
 
 static void family(const frm_family *f, const double *eta, const double *y,
@@ -156,6 +176,8 @@ static void family(const frm_family *f, const double *eta, const double *y,
         LINK(FRM_PROBIT, FRM_BINOMIAL);
         LINK(FRM_CLOGLOG, FRM_BINOMIAL);
         LINK(FRM_INVERSE, FRM_MU_SQUARED);
+    case FRM_ODDS:
+        LOOP(FRM_ODDS, FRM_BINOMIAL);
     }
 #undef LINK
 #undef LOOP

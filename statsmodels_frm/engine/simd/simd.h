@@ -8,6 +8,12 @@
 
 #define FRM_PAD 8
 
+#ifdef __GNUC__
+#define frm_prefetch(address) __builtin_prefetch(address, 0, 2)
+#else
+#define frm_prefetch(address) ((void)0)
+#endif
+
 #if defined(__GNUC__) && defined(__x86_64__) && !defined(_WIN32)
 #define FRM_X86 1
 #endif
@@ -18,7 +24,8 @@ enum {
     FRM_SQDIFF, FRM_SUM, FRM_PROD, FRM_MIN, FRM_MAX, FRM_SAME, FRM_UNLIKE, FRM_FILL
 };
 enum { FRM_EUCLIDEAN, FRM_SQEUCLIDEAN, FRM_CITYBLOCK, FRM_CHEBYSHEV };
-enum { FRM_IDENTITY, FRM_LOG, FRM_LOGIT, FRM_PROBIT, FRM_CLOGLOG, FRM_INVERSE };
+/* FRM_ODDS is the binomial logit, given exp(eta) in place of eta. */
+enum { FRM_IDENTITY, FRM_LOG, FRM_LOGIT, FRM_PROBIT, FRM_CLOGLOG, FRM_INVERSE, FRM_ODDS };
 enum {
     FRM_CONSTANT, FRM_BINOMIAL, FRM_MU, FRM_MU_SQUARED, FRM_POWER, FRM_NEGBIN, FRM_CURVE
 };

@@ -22,10 +22,29 @@ INLINE vec exp_parts(vec x, vec *scale) {
             r2 * (1. / 479001600 + r * (1. / 6227020800));
     return r + r2 * (a + r4 * (b + r4 * c));
 }
+#if LANES == 8
+/* With a table of 2^(j / 16) in two registers, a shorter series is enough. */
+INLINE vec vexp(vec x) {
+    const vec low = {1.0, 1.0442737824274138, 1.0905077326652577,
+                     1.1387886347566916, 1.189207115002721, 1.241857812073484,
+                     1.2968395546510096, 1.3542555469368927};
+    const vec high = {1.4142135623730951, 1.4768261459394993, 1.5422108254079407,
+                     1.6104903319492543, 1.681792830507429, 1.7562521603732995,
+                     1.8340080864093424, 1.9152065613971474};
+    const double shifter = 6755399441055744.0 / 16;
+    vec shifted = x * 1.4426950408889634 + shifter, k = shifted - shifter;
+    vec r = (x - k * 0.693359375) + k * 2.1219444005469057e-4, r2 = r * r;
+    vec power = _mm512_permutex2var_pd(low, (__m512i)shifted, high);
+    vec tail = (1. / 24 + r * (1. / 120)) + r2 * (1. / 720 + r * (1. / 5040));
+    vec rest = r + r2 * ((1. / 2 + r * (1. / 6)) + r2 * tail);
+    return _mm512_scalef_pd(power + power * rest, k);
+}
+#else
 INLINE vec vexp(vec x) {
     vec scale, rest = exp_parts(x, &scale);
     return scale + scale * rest;
 }
+#endif
 INLINE vec vexpm1(vec x) {
     vec scale, rest = exp_parts(x, &scale);
     return (scale - 1) + scale * rest;
@@ -46,7 +65,7 @@ static const double MILLS[24] = {
 
 /* The normal tail beyond z >= 0 over the density at z. It never underflows. */
 INLINE vec mills_ratio(vec z) {
-    vec inverse = 1 / (z + 5), t = (z - 5) * inverse, t2 = t * t, t4 = t2 * t2;
+    vec inverse = reciprocal(z + 5), t = (z - 5) * inverse, t2 = t * t, t4 = t2 * t2;
     vec a = all(MILLS[20]), b = all(MILLS[21]), c = all(MILLS[22]), d = all(MILLS[23]);
     for (int k = 16; k >= 0; k -= 4) {
         a = a * t4 + MILLS[k];

@@ -78,5 +78,17 @@ INLINE vec magnitude(vec a) { return fabs(a); }
 INLINE vec magnitude(vec a) { return (vec)((bits)a & 0x7fffffffffffffffULL); }
 #endif
 
+/* 1 / a, for a finite and not 0. */
+INLINE vec reciprocal(vec a) {
+#if LANES == 8
+    /* Two Newton steps from 14 bits, which is quicker than the divider. */
+    vec x = _mm512_rcp14_pd(a);
+    x += x * (1 - a * x);
+    return x + x * (1 - a * x);
+#else
+    return 1 / a;
+#endif
+}
+
 INLINE vec only(mask m, vec a) { return pick(m, a, all(0)); }
 INLINE mask positive(vec a) { return less(all(0), a); }
