@@ -223,6 +223,7 @@ def test_bad_pair_tables(table):
         ("two columns of ids", table, {"pairs": "a"}),
         ("needs a table with one row a subject", table, {"formula": "y ~ diff(x)"}),
         ("maps each subject's id", table, {"groups": "a"}),
+        ("not rows, to groups", table, {"groups": table.a % 4}),
         ("no group for 11", table, {"groups": dict.fromkeys(range(11), 0)}),
         ("only one of them", table, {"pairwise": {"d": np.ones(3)}}),
     ]:

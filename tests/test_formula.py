@@ -189,6 +189,20 @@ def test_arrays_are_labelled_only_if_they_come_so():
     assert labelled.model.endog_names == "f"
 
 
+def test_a_series_is_matched_by_label_only_where_the_data_has_labels(data):
+    naive.assert_same_fit(
+        fit("diff(y) ~ diff(x)", data, weights=data.w.sort_values()),
+        fit("diff(y) ~ diff(x)", data, weights="w"),
+    )
+    i, j = naive.all_pairs(40)
+    table = pd.DataFrame({"i": i, "j": j, "f": data.y.values[i] * data.y.values[j]})
+    mixed = table.sample(frac=1, random_state=0)
+    naive.assert_same_fit(
+        UGEE(mixed.f.to_numpy(), np.ones(780), pairs=(mixed.i, mixed.j)).fit(),
+        fit("f ~ 1", table, pairs=("i", "j")),
+    )
+
+
 def test_the_summary_marks_a_projection_near_zero():
     rng = np.random.default_rng(0)
     i, j = naive.all_pairs(100)

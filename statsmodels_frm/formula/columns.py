@@ -77,8 +77,9 @@ def is_missing(values: Any) -> Bools | None:
 class Columns:
     """Columns by name. Named index levels count, and so do attached arrays."""
 
-    def __init__(self, frame: pd.DataFrame) -> None:
+    def __init__(self, frame: pd.DataFrame, labelled: bool = True) -> None:
         self.frame = frame
+        self._labelled = labelled  # False if the frame's index is not the user's
         self.rows: Ints | None = None  # positions in the frame; None for all
         self.attached: dict[str, Any] = {}
         self._cache: dict[str, Any] = {}
@@ -143,9 +144,8 @@ class Columns:
         """Add a column from outside the frame: by label if it has the frame's
         labels, else by position."""
         index = self.frame.index
-        if isinstance(values, (pd.Series, pd.DataFrame)) and not values.index.equals(
-            index
-        ):
+        by_label = self._labelled and isinstance(values, (pd.Series, pd.DataFrame))
+        if by_label and not values.index.equals(index):
             unique = values.index.is_unique and index.is_unique
             if unique and index.isin(values.index).all():
                 values = values.reindex(index)
@@ -202,6 +202,9 @@ class Columns:
             )
         if self.rows is not None:
             values = values.iloc[self.rows]
-        if not values.index.equals(pd.RangeIndex(len(values))):
+        index = values.index
+        if not (
+            isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
+        ):
             values = values.reset_index(drop=True)
         return plain(values) if values.ndim == 1 else values

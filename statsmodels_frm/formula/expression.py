@@ -142,6 +142,9 @@ class Reader(ast.NodeTransformer):
 
     def read(self, tree: ast.expr | None = None) -> Expression:
         tree = tree or parse(self.out.code)
+        if isinstance(tree, ast.Name):
+            self.out.source = self.visit(tree).id
+            return self.out
         nodes = list(ast.walk(tree))
         self.local = {n.arg for n in nodes if isinstance(n, ast.arg)} | {
             n.id

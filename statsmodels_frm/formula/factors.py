@@ -7,6 +7,8 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from ..pairs.operators import SYMMETRIC
 from .calls import Call
 from .columns import Columns
@@ -84,6 +86,10 @@ class _PairReader(Reader):
         if name in self.matrices:
             return self.variable(name)
         if self.is_column(name):
+            if np.shape(self.columns.attached.get(name)) == (len(self.columns),) * 2:
+                raise ValueError(
+                    f"Pass the matrix {name} as pairwise={{{name!r}: {name}}}."
+                )
             raise ValueError(
                 f"{name!r} has one value a subject, and the model needs one for each "
                 f"pair. Put it in an operator: diff({name}) or absdiff({name}) for a "

@@ -42,7 +42,7 @@ def learn_form(subjects: Subjects, factor: Factor, pairs: Pairs, n_pairs: int) -
     None if it is plain numbers that the kernel makes."""
     if factor.call is not None:
         factor.suffixes = factor.call.suffixes
-    if not factor.needs_tile and not factor.boxed:
+    if not (factor.needs_tile or factor.boxed):
         return None
     expression = factor.expression
     streams = ("Center", "Standardize")
@@ -109,7 +109,9 @@ def learn_levels(
         seen = call.categories
     declared = getattr(sample_value, "levels", None)
     order = possible if declared is None else declared
-    factor.levels = observed_levels(Coded(pd.Series(seen), None, order), factor.name)
+    factor.levels = observed_levels(
+        Coded(np.fromiter(seen, object), None, order), factor.name
+    )
     if len(factor.levels) < len(seen):
         raise ValueError(
             f"The levels= of {factor.name} lack "

@@ -11,7 +11,6 @@ import pandas as pd
 
 from .._messages import sample
 from .._typing import Array, Floats
-from ..pairs.ids import sorted_if_possible
 from .columns import plain
 
 
@@ -85,17 +84,32 @@ def refuse_infinite(numbers: Floats, code: str, index: pd.Index) -> None:
         )
 
 
+def _factorize(data: Any) -> tuple[Array, list[Any]]:
+    # Without the Series around it, no Index is built.
+    codes, uniques = (
+        data.array.factorize() if isinstance(data, pd.Series) else pd.factorize(data)
+    )
+    return codes, list(uniques)
+
+
+def _in_order(levels: list[Any]) -> list[Any]:
+    try:
+        return sorted(levels)
+    except TypeError:
+        return sorted(levels, key=repr)
+
+
 def observed_levels(value: Any, code: str) -> list[Any]:
     """The levels that occur: in their declared order if any, else sorted."""
     data = unboxed(value)
     if np.ndim(data) != 1:
         raise ValueError(f"{code} must be one column to be taken as levels.")
-    seen = pd.Index(list(pd.unique(data)), dtype=object, tupleize_cols=False).dropna()
+    seen = dict.fromkeys(_factorize(data)[1])
     declared = getattr(value, "levels", None)
     if declared is None and isinstance(data.dtype, pd.CategoricalDtype):
         declared = data.dtype.categories
     if declared is None:
-        levels = list(sorted_if_possible(seen))
+        levels = _in_order(list(seen))
     else:
         levels = [level for level in declared if level in seen]
     return [v.item() if isinstance(v, np.generic) else v for v in levels]
@@ -103,7 +117,7 @@ def observed_levels(value: Any, code: str) -> list[Any]:
 
 def level_codes(value: Any, levels: Sequence[Any], code: str) -> Array:
     """Each row's place in `levels`, and -1 where it is missing."""
-    codes, uniques = pd.factorize(unboxed(value))
+    codes, uniques = _factorize(unboxed(value))
     place = {level: k for k, level in enumerate(levels)}
     if unseen := [u for u in uniques if u not in place]:
         raise ValueError(

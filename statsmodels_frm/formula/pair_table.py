@@ -36,10 +36,10 @@ from .units import BinaryFit, as_groups, checked_weights, groups_by_id, with_mea
 class _Builder:
     """What a formula's table and arrays share: rows, ids, weights and groups."""
 
-    def __init__(self, request: Request, frame: pd.DataFrame) -> None:
+    def __init__(self, request: Request, frame: pd.DataFrame, labelled: bool) -> None:
         self.request = request
         self.screen = Screen(request.missing, "pair")
-        self.columns = columns = Columns(frame)
+        self.columns = columns = Columns(frame, labelled)
         pairs = request.pairs
         if isinstance(pairs, (np.ndarray, pd.DataFrame)) and np.shape(pairs)[1:] == (
             2,
@@ -124,6 +124,19 @@ class _Builder:
             assembly.weights.append(assembly.append(Atom("row", weights)))
         return rows, ids
 
+    def refuse_groups_by_row(self, ids: pd.Index) -> None:
+        """With integer ids, a column of the table would pass for a map of subjects."""
+        groups, rows = self.request.groups, self.columns.frame.index
+        if isinstance(groups, (str, Mapping)) or not len(groups) == len(rows) != len(
+            ids
+        ):
+            return
+        if not isinstance(groups, pd.Series) or groups.index.equals(rows):
+            raise ValueError(
+                f"groups has a value for each of {len(rows):,} rows. It maps subjects, "
+                "not rows, to groups: pass a dict, or a Series indexed by id."
+            )
+
     def finish(
         self, design: Design, ids: pd.Index, names: list[str], spec: Spec | None
     ) -> PairData:
@@ -138,6 +151,7 @@ class _Builder:
         problem = Problem(design, names, census)
         unit_ids, groups = ids, self.request.groups
         if groups is not None:
+            self.refuse_groups_by_row(ids)
             problem.groups, unit_ids = as_groups(groups_by_id(groups, ids))
         if self.binary_fit is not None:
             problem.propensity, unit_ids = self.binary_fit.propensity(
@@ -162,7 +176,9 @@ def from_pair_table(request: Request) -> PairData:
             "pairwise= is for a table with one row a subject, and pairs= for one with "
             "one row a pair. Pass only one of them."
         )
-    builder = _Builder(request, as_frame(request.data))
+    builder = _Builder(
+        request, as_frame(request.data), isinstance(request.data, pd.DataFrame)
+    )
     formula = read_formula(request.formula)
     factors = {code: Factor(code, builder.read(code)) for code in formula.factors}
     response = Factor(formula.response, builder.read(formula.response))
@@ -230,7 +246,8 @@ def from_arrays(endog: Any, exog: Any, request: Request) -> PairData:
                 "j)."
             )
         request.pairs = np.triu_indices(n, 1)
-    builder = _Builder(request, frame)
+    labelled = any(isinstance(v, (pd.Series, pd.DataFrame)) for v in (endog, exog))
+    builder = _Builder(request, frame, labelled)
     builder.columns.resolve("endog", endog)
     factors = {
         name: Factor(name, Expression(name, "_v0", {"_v0": name}))

@@ -59,7 +59,9 @@ class _Builder:
     def __init__(self, request: Request) -> None:
         self.request = request
         self.screen = Screen(request.missing, "subject")
-        self.columns = Columns(as_frame(request.data))
+        self.columns = Columns(
+            as_frame(request.data), isinstance(request.data, pd.DataFrame)
+        )
         if not isinstance(request.pairwise or {}, Mapping):
             raise ValueError("pairwise= must be a dict, such as {'bc': matrix}.")
         self.pairwise = dict(request.pairwise or {})

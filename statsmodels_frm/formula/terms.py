@@ -64,55 +64,45 @@ def read_formula(formula: str) -> Formula:
     return Formula(left[0].factors[0].code, terms, writes_intercept)
 
 
+@dataclass(frozen=True)
 class _StandIn:
     """Shows patsy one row of a factor: all that it needs to choose the coding."""
 
+    code: str
+    suffixes: tuple[str, ...]
+    shown: str  # the levels as text, as 1 and True would otherwise be one key
+    levels: list[Any] | None = field(compare=False)
+    contrast: Any = field(compare=False)
     origin = None
 
-    def __init__(self, factor: Factor, contrast: Any) -> None:
-        self.factor, self.contrast = factor, contrast
-
     def name(self) -> str:
-        return self.factor.name
+        return self.code
 
     def memorize_passes_needed(self, state: Any, environment: Any) -> int:
         return 0
 
     def eval(self, state: Any, data: Any) -> Any:
-        levels = self.factor.levels
-        if levels is None:
-            return np.zeros((1, len(self.factor.suffixes)))
-        return patsy.builtins.C(levels[:1], self.contrast, levels)
+        if self.levels is None:
+            return np.zeros((1, len(self.suffixes)))
+        return patsy.builtins.C(self.levels[:1], self.contrast, self.levels)
 
 
-def code_terms(
-    text: str,
-    terms: Sequence[tuple[str, ...]],
-    factors: Mapping[str, Factor],
-    contrasts: Mapping[str, Any],
-) -> Spec:
-    stand_ins = {n: _StandIn(f, contrasts.get(n)) for n, f in factors.items()}
-    for name in {name for term in terms for name in term}:
-        levels = factors[name].levels
-        if levels is not None and len(levels) < 2:
-            raise ValueError(
-                f"{name} has one level only among the pairs in use. Drop the term."
-            )
-    listed = [patsy.Term([stand_ins[name] for name in term]) for term in terms]
-    try:
-        (info,) = patsy.design_matrix_builders(
-            [listed], lambda: iter([{}]), patsy.EvalEnvironment([])
-        )
-    except patsy.PatsyError as error:
-        raise ValueError(f"The terms of {text!r} cannot be coded: {error}") from None
-    spec = Spec(text, dict(factors), [], [], {})
+# Each term's name, and for each of its columns the name and the parts.
+_Coding = list[tuple[str, list[tuple[str, tuple[Part, ...]]]]]
+
+
+def _code(terms: tuple[tuple[_StandIn, ...], ...]) -> _Coding:
+    (info,) = patsy.design_matrix_builders(
+        [list(map(patsy.Term, terms))], lambda: iter([{}]), patsy.EvalEnvironment([])
+    )
+    coded: _Coding = []
     for term, subterms in info.term_codings.items():
-        first = len(spec.names)
+        columns = []
         for subterm in subterms:
             choices = []
             for stand_in in subterm.factors:
-                name, coding = stand_in.name(), subterm.contrast_matrices.get(stand_in)
-                suffixes = coding.column_suffixes if coding else factors[name].suffixes
+                name, coding = stand_in.code, subterm.contrast_matrices.get(stand_in)
+                suffixes = coding.column_suffixes if coding else stand_in.suffixes
                 choices.append(
                     [
                         (name + suffix, (name, coding.matrix[:, k] if coding else k))
@@ -121,9 +111,44 @@ def code_terms(
                 )
             # As in patsy, the first factor varies fastest.
             for chosen in product(*reversed(choices)):
-                spec.names.append(":".join(c[0] for c in chosen[::-1]) or "Intercept")
-                spec.columns.append(tuple(c[1] for c in chosen[::-1]))
-        spec.terms[term.name()] = list(range(first, len(spec.names)))
+                label = ":".join(c[0] for c in chosen[::-1]) or "Intercept"
+                columns.append((label, tuple(c[1] for c in chosen[::-1])))
+        coded.append((term.name(), columns))
+    return coded
+
+
+# People fit one model to each of thousands of taxa.
+_code_again = lru_cache(maxsize=16)(_code)
+
+
+def code_terms(
+    text: str,
+    terms: Sequence[tuple[str, ...]],
+    factors: Mapping[str, Factor],
+    contrasts: Mapping[str, Any],
+) -> Spec:
+    stand_ins = {
+        name: _StandIn(
+            name, tuple(f.suffixes), repr(f.levels), f.levels, contrasts.get(name)
+        )
+        for name, f in factors.items()
+    }
+    for name in (name for term in terms for name in term):
+        levels = factors[name].levels
+        if levels is not None and len(levels) < 2:
+            raise ValueError(
+                f"{name} has one level only among the pairs in use. Drop the term."
+            )
+    code = _code_again if all(c is None for c in contrasts.values()) else _code
+    try:
+        coded = code(tuple(tuple(stand_ins[name] for name in term) for term in terms))
+    except patsy.PatsyError as error:
+        raise ValueError(f"The terms of {text!r} cannot be coded: {error}") from None
+    spec = Spec(text, dict(factors), [], [], {})
+    for term, columns in coded:
+        spec.terms[term] = list(range(len(spec.names), len(spec.names) + len(columns)))
+        spec.names += [label for label, _ in columns]
+        spec.columns += [parts for _, parts in columns]
     if not spec.names:
         raise ValueError(
             f"{text!r} has no parameters. An antisymmetric response such as pindex(y) "

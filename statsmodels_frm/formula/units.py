@@ -54,11 +54,6 @@ def groups_by_id(groups: Any, ids: pd.Index) -> pd.Series:
         )
     if not isinstance(groups, pd.Series):
         groups = pd.Series(dict(groups) if isinstance(groups, Mapping) else groups)
-        if isinstance(groups.index, pd.RangeIndex) and len(groups) > 2 * len(ids):
-            raise ValueError(
-                f"groups has {len(groups):,} values for {len(ids):,} subjects. It maps "
-                "subjects, not rows, to groups: pass a dict or a Series indexed by id."
-            )
     places = locate(ids, groups.index, "groups=")
     labels = groups.iloc[places]
     if (absent := (places < 0) | labels.isna().to_numpy()).any():

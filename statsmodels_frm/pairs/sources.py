@@ -119,7 +119,8 @@ def _asymmetry(values: Array, rows: Ints, start: int) -> tuple[float, int, int]:
     return worst
 
 
-def _from_frame(name: str, frame: pd.DataFrame) -> tuple[Any, pd.Index]:
+def _columns_as_rows(name: str, frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame with its columns in the order of its rows."""
     ids, columns = frame.index, frame.columns
     check_unique(ids, f"the matrix {name!r}")
     if not columns.equals(ids):
@@ -133,34 +134,39 @@ def _from_frame(name: str, frame: pd.DataFrame) -> tuple[Any, pd.Index]:
                 f"{frame.shape}. Read it with read_distance_matrix, or index_col=0."
             )
         frame = frame.iloc[:, places]
-    if all(isinstance(dtype, np.dtype) for dtype in set(frame.dtypes)):
-        return frame.to_numpy(), ids
-    return frame.to_numpy(dtype=float, na_value=np.nan), ids
+    return frame
 
 
-def as_source(name: str, value: Any) -> Source:
-    ids = None
+def _as_floats(name: str, value: Any) -> Array:
     try:
-        if isinstance(value, PairMatrix):
-            value, ids = value.condensed, value.ids
-        elif isinstance(value, pd.DataFrame):
-            value, ids = _from_frame(name, value)
-        elif hasattr(value, "ids") and hasattr(value, "data"):  # scikit-bio's
-            value, ids = value.data, pd.Index(list(value.ids))
-        elif isinstance(value, np.ma.MaskedArray):
-            value = np.ma.filled(value.astype(float), np.nan)
+        if isinstance(value, pd.DataFrame):
+            if not all(isinstance(dtype, np.dtype) for dtype in set(value.dtypes)):
+                return value.to_numpy(dtype=float, na_value=np.nan)
+            value = value.to_numpy()
+        if isinstance(value, np.ma.MaskedArray):
+            return np.ma.filled(value.astype(float), np.nan)
         values = value if isinstance(value, np.memmap) else np.asarray(value)
-        if values.dtype not in (np.float32, np.float64) or not values.flags.aligned:
-            values = values.astype(
-                np.float64, casting="unsafe" if values.dtype == object else "same_kind"
-            )
+        if values.dtype in (np.float32, np.float64) and values.flags.aligned:
+            return values
+        return values.astype(
+            float, casting="unsafe" if values.dtype.kind == "O" else "same_kind"
+        )
     except (TypeError, ValueError) as error:
-        if repr(name) in str(error):
-            raise
         raise ValueError(
             f"The matrix {name!r} must hold numbers, as a square DataFrame or array, a "
             f"condensed vector, a PairMatrix or a DistanceMatrix: {error}"
         ) from None
+
+
+def as_source(name: str, value: Any) -> Source:
+    ids = None
+    if isinstance(value, PairMatrix):
+        value, ids = value.condensed, value.ids
+    elif isinstance(value, pd.DataFrame):
+        value, ids = _columns_as_rows(name, value), value.index
+    elif hasattr(value, "ids") and hasattr(value, "data"):  # scikit-bio's
+        value, ids = value.data, pd.Index(list(value.ids))
+    values = _as_floats(name, value)
     size = subjects_for(len(values)) if values.ndim == 1 else None
     if values.ndim == 2 and values.shape[0] == values.shape[1]:
         size = len(values)
