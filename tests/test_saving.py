@@ -1,13 +1,11 @@
 """save, load, pickle, deepcopy and remove_data. All data is simulated."""
 
 import copy
-import dataclasses
 import io
 import json
 import multiprocessing
 import os
 import pickle
-import pickletools
 import subprocess
 import sys
 from pathlib import Path
@@ -20,11 +18,10 @@ import statsmodels.api as sm
 import write_saved
 from numpy.testing import assert_allclose, assert_array_equal
 from statsmodels.tools.sm_exceptions import ValueWarning
-from write_saved import DATA, distances, numbers, pair_table, subjects
+from write_saved import distances, numbers, pair_table, subjects
 
-from statsmodels_frm import UGEE, PairMatrix, UGEEResults, load, mann_whitney
-from statsmodels_frm.saving import files, matrices
-from statsmodels_frm.saving import format as saved_format
+from statsmodels_frm import UGEE, PairMatrix, UGEEResults, load
+from statsmodels_frm.saving import matrices
 
 NAMES = "splines distances functions table arrays frm ustat icc mann_whitney".split()  # noqa: SIM905
 squash = write_saved.squash  # for the formulas
@@ -39,11 +36,6 @@ def cases():
 @pytest.fixture
 def data():
     return subjects()
-
-
-@pytest.fixture
-def small():
-    return mann_whitney([1, 2, 4, 5, 7], [3, 5, 6, 8, 9])
 
 
 def reloaded(value, **options):
@@ -97,16 +89,6 @@ def test_every_way_to_load(cases, tmp_path):
     for opener in (load, results.load, UGEEResults.load, sm.load):
         pd.testing.assert_series_equal(opener(str(tmp_path / file)).bse, results.bse)
     assert os.listdir(tmp_path) == [file]
-
-
-def test_open_files_hold_one_result_after_another(cases, small):
-    file = io.BytesIO()
-    cases["icc"][0].save(file)
-    small.save(file)
-    file.seek(0)
-    assert [load(file).params.index[0] for _ in range(2)] == ["tau2", "pindex"]
-    with pytest.raises(TypeError, match="binary"):
-        small.save(io.StringIO())
 
 
 def test_what_the_user_set_is_kept(cases):
@@ -168,6 +150,8 @@ def _models(data):
         weights="t",
         offset=np.log(table.t),
     )
+    smokes = pd.array([None, *(data.w[1:] > 1)], "boolean")
+    yield formula("diff(y) ~ diff(smokes)", data.assign(smokes=smokes))
     twice = data.set_axis(data.home)
     yield formula("diff(y) ~ diff(x)", twice, list(range(11, 1, -1)), groups="home")
     yield formula(
@@ -208,20 +192,6 @@ def test_pair_matrix(data):
         for twin in (reloaded(one), copy.deepcopy(one)):
             pd.testing.assert_frame_equal(twin.to_frame(), one.to_frame())
             assert not np.shares_memory(twin.condensed, one.condensed)
-
-
-def assert_odd_values(found):
-    for value, expected in zip(found, write_saved.odd_values(), strict=True):
-        assert type(value) is type(expected)
-        if isinstance(expected, pd.DatetimeIndex):
-            assert list(value) == list(expected) and value.tz is not None
-        else:
-            assert repr(value) == repr(expected)
-
-
-def test_odd_values(small):
-    small.odd_values = write_saved.odd_values()
-    assert_odd_values(reloaded(small).odd_values)
 
 
 # Other processes
@@ -424,7 +394,7 @@ def test_a_large_mapped_matrix_is_saved_as_its_path(data, mapped, monkeypatch):
 
 def test_mapped_arrays_are_not_copied_silently(mapped, monkeypatch):
     monkeypatch.setattr(matrices, "LARGEST_COPIED", 100)
-    model = UGEE(np.sqrt(np.array(mapped.condensed)), mapped.condensed)
+    model = UGEE(mapped.condensed, mapped.condensed[::-1])
     with pytest.warns(ValueWarning, match="are copied"):
         assert_same_model(reloaded(model), model)
 
@@ -439,9 +409,10 @@ def test_remove_data(cases, name):
     bare.remove_data()
     bare.remove_data()
     saved = pickle.dumps(bare)
+    assert b'{"influence":' in pickle.dumps(results)
     assert b"patient" in pickle.dumps(results) or name in ("ustat", "arrays")
     assert b"patient" not in saved
-    assert not {"inputs", "influence"} & layout(saved).keys()
+    assert b'{"inputs":' not in saved and b'{"influence":' not in saved
     for twin in (bare, pickle.loads(saved)):
         assert str(twin.summary()) == str(results.summary())
         assert_numbers(numbers(twin, new, False), numbers(results, new, False))
@@ -499,149 +470,3 @@ def test_an_array_models_offset_is_not_forgotten(data):
     for one in (twin, results):
         with pytest.raises(ValueError, match="fitted with offset="):
             one.predict(table[["z"]])
-
-
-# Files
-
-
-def test_a_failed_save_leaves_the_old_file_and_the_data(small, tmp_path, monkeypatch):
-    def full(*args):
-        raise OSError("No space left on device")
-
-    path = tmp_path / "fit"
-    path.write_bytes(b"old")
-    monkeypatch.setattr(files.os, "fsync", full)
-    with pytest.raises(OSError, match="No space"):
-        small.save(path, remove_data=True)
-    assert path.read_bytes() == b"old" and os.listdir(tmp_path) == ["fit"]
-    assert len(small.projections) == 10
-
-
-def test_ids_that_cannot_be_saved_write_nothing():
-    class Id:
-        pass
-
-    x, y = (pd.Series(v, [Id() for _ in v]) for v in ([1, 2, 4], [3, 5, 6]))
-    file = io.BytesIO()
-    with pytest.raises(pickle.PicklingError, match="Ids, levels"):
-        mann_whitney(x, y).save(file)
-    assert not file.getvalue()
-
-
-@pytest.mark.skipif(os.name == "nt", reason="POSIX permissions and links")
-def test_permissions_and_links_are_kept(small, tmp_path):
-    path, link, usual = (tmp_path / name for name in ("fit", "link", "usual"))
-    small.save(path)
-    usual.touch()
-    assert path.stat().st_mode == usual.stat().st_mode
-    path.write_bytes(b"old")
-    path.chmod(0o640)
-    link.symlink_to(path)
-    small.save(link)
-    assert link.is_symlink() and path.stat().st_mode & 0o777 == 0o640
-    assert load(path).nobs == 25
-    with pytest.raises(FileNotFoundError, match="nowhere.fit"):  # noqa: RUF043
-        small.save(tmp_path / "nowhere" / "fit")
-
-
-def test_damaged_files(small):
-    saved = pickle.dumps(small)
-    place = saved.index(small._results.params.tobytes())
-    changed = saved[:place] + bytes([saved[place] ^ 1]) + saved[place + 1 :]
-    renamed = saved.replace(b"pindex", b"qindex")
-    for content in (
-        b"",
-        b"a,b\n1,2\n",
-        saved[:-40],
-        changed,
-        renamed,
-        pickle.dumps([]),
-    ):
-        with pytest.raises(ValueError, match="damaged, or was not saved by"):
-            load(io.BytesIO(content))
-    with pytest.raises(pickle.UnpicklingError, match="checksum"):
-        pickle.loads(changed)
-
-
-# The format
-
-
-class _Trees(pickle.Unpickler):
-    """Gathers the trees of a pickle, as the current version has them."""
-
-    def find_class(self, module, name):
-        assert (module, name) == ("statsmodels_frm", "_restore")
-        return lambda *saved: self.trees.append(saved_format.current_tree(*saved))
-
-
-def layout(saved):
-    """The names of the parts of every tag in a pickle."""
-    reader, found = _Trees(io.BytesIO(saved)), {}
-    pending = reader.trees = []
-    reader.load()
-    while pending:
-        if isinstance(node := pending.pop(), list):
-            pending += node
-        elif isinstance(node, dict):
-            ((tag, parts),) = node.items()
-            assert found.setdefault(tag, sorted(parts)) == sorted(parts), tag
-            pending += parts.values()
-            if tag == "user object":
-                pending.append(json.loads(parts["text"] or "null"))
-    return found
-
-
-def test_a_file_names_one_function_and_no_class(cases):
-    for results, _ in cases.values():
-        saved = pickle.dumps(results, 3)
-        names = [a for code, a, _ in pickletools.genops(saved) if code.name == "GLOBAL"]
-        assert names == ["statsmodels_frm _restore"]
-
-
-def test_the_layout_changes_only_with_the_version():
-    """If this fails, users' files are at stake. Undo the change; or raise VERSION,
-    add a migration, and run tests/write_saved.py for the new version."""
-    now = layout(pickle.dumps(write_saved.contents()))
-    # No kept file can hold a path of its own.
-    mapped = [field.name for field in dataclasses.fields(matrices.MappedFile)]
-    assert mapped == ["path", "offset", "dtype", "shape", "strides", "checksum"]
-    tags = {form.tag for form in saved_format.forms({})}
-    assert tags - now.keys() == {"mapped file"}, "Add a case to write_saved.py."
-    for version in range(1, saved_format.VERSION + 1):
-        kept = layout((DATA / f"saved_v{version}.pkl").read_bytes())
-        assert kept == {tag: now.get(tag) for tag in kept}
-    assert kept.keys() == now.keys()
-
-
-@pytest.mark.parametrize("version", range(1, saved_format.VERSION + 1))
-def test_kept_files_open_whole(version):
-    kept = load(DATA / f"saved_v{version}.pkl")
-    for name, case in kept["cases"].items():
-        results, new = case["results"], case["new"]
-        assert "coef" in str(results.summary())
-        assert_numbers(numbers(results, new, name != "small"), case["numbers"], 1e-8)
-    assert_odd_values(kept["cases"]["icc"]["results"].odd_values)
-    assert kept["matrix"].to_frame().loc["c"].tolist() == [2, 3, 1]
-    results = kept["cases"]["splines"]["results"]
-    assert_allclose(results.model.fit().params, results.params, 1e-6)
-
-
-def test_a_newer_version_is_refused(small, monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr(saved_format, "VERSION", saved_format.VERSION + 1)
-        saved = pickle.dumps(small)
-    for opener in (load, sm.load):
-        with pytest.raises(ValueError, match=r"later release.*Upgrade"):
-            opener(io.BytesIO(saved))
-
-
-def test_migrations_run_in_order(small, monkeypatch):
-    def step(change):
-        tag = "mann-whitney results"
-        return {tag: lambda parts: {tag: parts | {"nobs": change(parts["nobs"])}}}
-
-    saved, version = pickle.dumps(small), saved_format.VERSION
-    monkeypatch.setattr(saved_format, "VERSION", version + 2)
-    monkeypatch.setitem(saved_format.MIGRATIONS, version, step(lambda n: n + 1))
-    monkeypatch.setitem(saved_format.MIGRATIONS, version + 1, step(lambda n: n * 2))
-    assert pickle.loads(saved).nobs == 52

@@ -1,6 +1,6 @@
 """Writes the kept test file of the current format, from simulated data.
 
-    python tests/write_saved.py
+    python tests/write_saved.py [--unreleased]
 
 A released version's file must never be written again: it stands for the files that
 users have. It refers to `squash`, `Halved` and `Shifted` here, so keep those.
@@ -116,6 +116,7 @@ def _pair_models(data):
     scope = {
         "knots": [40.0],
         "power": 2,
+        "coding": patsy.Sum("v"),
         "special": special,
         "squash": partial(squash, by=30.0),
         "shifted": shifted,
@@ -128,7 +129,7 @@ def _pair_models(data):
         "splines",
         formula(
             "pindex(y) ~ diff(bs(age, knots=knots, degree=2)) + diff(center(x)**power)"
-            " + diff(C(g, Treatment('b')))",
+            " + diff(C(g, Treatment('b'))) + diff(C(site, coding))",
             gaps,
             family=families.Binomial(links.Probit()),
             eval_env=scope,

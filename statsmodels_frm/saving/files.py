@@ -6,6 +6,7 @@ import errno
 import io
 import os
 import pickle
+import pickletools
 import secrets
 import stat
 from collections.abc import Iterator, Mapping
@@ -97,6 +98,17 @@ class _Unpickler(pickle.Unpickler):
         return _restore(version, state, self._supplied)
 
 
+def _check_structure(file: Any) -> None:
+    """One wrong byte can make pickle fill gigabytes of memory before it notices."""
+    if not getattr(file, "seekable", bool)():
+        return
+    start = file.tell()
+    for count, (code, argument, _) in enumerate(pickletools.genops(file)):
+        if code.name.endswith("PUT") and int(argument or 0) > count:
+            raise ValueError("it is not a valid pickle")
+    file.seek(start)
+
+
 def load(fname: Any, *, eval_env: Mapping[str, Any] | None = None) -> Any:
     """Open results that were saved, or a model or PairMatrix that was pickled.
 
@@ -131,6 +143,7 @@ def load(fname: Any, *, eval_env: Mapping[str, Any] | None = None) -> Any:
         file = fname if path is None else stack.enter_context(open(path, "rb"))
         unpickler = _Unpickler(file, eval_env or {})
         try:
+            _check_structure(file)
             value = unpickler.load()
         except Exception as error:  # pickle raises almost anything for bad bytes
             if isinstance(error, (LoadError, Warning)):

@@ -88,6 +88,14 @@ def _ids_of(matrix: Any) -> pd.Index | None:
     return ids if ids is None or isinstance(ids, pd.Index) else pd.Index(list(ids))
 
 
+def _saved_column(column: Any) -> Any:
+    """With its own type: what a formula makes of a nullable one depends on the rows."""
+    if not isinstance(column, pd.Series):
+        return column
+    is_dictionary = str(column.dtype).startswith("dictionary")  # Arrow's categorical
+    return array_of(plain(column) if is_dictionary else column)
+
+
 def _centre(request: Request, data: PairData) -> float | None:
     """Kept, so that the pairs can be made again should the link be missing."""
     problem = data.problem
@@ -252,19 +260,13 @@ class Inputs:
             assert data is not None
             with quietly():
                 facts = Facts.of(data, None)
+        columns = {name: _saved_column(c) for name, c in self.columns.items()}
         if lasting:
-            columns = [*self.columns.values(), *(self.endog or ())]
-            arrays = [array_of(c) if isinstance(c, pd.Series) else c for c in columns]
-            warn_if_mapped(arrays, "The table")
+            warn_if_mapped([*columns.values(), *(self.endog or ())], "The table")
         wanted = self.index if self.subset is None else self.index[self.subset]
         return replace(
             self,
-            columns={
-                name: array_of(plain(column))
-                if isinstance(column, pd.Series)
-                else column
-                for name, column in self.columns.items()
-            },
+            columns=columns,
             matrices={
                 name: matrix.among(wanted).saved(name, lasting)
                 for name, matrix in self.matrices.items()

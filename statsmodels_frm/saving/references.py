@@ -5,13 +5,23 @@ from __future__ import annotations
 import sys
 from functools import reduce
 from importlib import import_module
-from types import ModuleType
+from types import FunctionType, ModuleType
 from typing import Any
 
 import patsy.builtins
 from scipy import stats
 
-from .tree import Form, any_of
+from .tree import Form, any_of, exactly
+
+# These refuse to be pickled. Their attributes are their constructors' arguments.
+_CONTRASTS = (
+    patsy.Treatment,
+    patsy.Sum,
+    patsy.Poly,
+    patsy.Helmert,
+    patsy.Diff,
+    patsy.ContrastMatrix,
+)
 
 
 def _find(module: Any, name: str) -> Any:
@@ -37,8 +47,11 @@ def _public_place(value: Any) -> dict[str, str] | None:
     for module in [*(".".join(parts[: k + 1]) for k in range(len(parts))), "numpy"]:
         if _find(sys.modules.get(module), name) is value:
             return {"module": module.replace("__mp_main__", "__main__"), "name": name}
-    if home == "__main__" and not hasattr(value, "__self__"):
-        # A worker that was sent the function does not have it under its name.
+    is_plain = isinstance(value, (FunctionType, type)) and not hasattr(
+        value, "__wrapped__"
+    )
+    if home == "__main__" and is_plain:
+        # A notebook may have defined it again, and a worker has it by no name.
         return {"module": home, "name": name}
     return None
 
@@ -81,6 +94,10 @@ def _join_instance(
     return value
 
 
+def _join_contrast(kind: type, settings: dict[str, Any]) -> Any:
+    return kind(**settings)
+
+
 def _is_stateful(value: Any) -> bool:
     return hasattr(value, "__patsy_stateful_transform__")
 
@@ -113,6 +130,12 @@ REFERENCE_FORMS = [
         any_of(stats.distributions.rv_frozen),
         lambda v: {"kind": getattr(stats, v.dist.name), "args": v.args, "kwds": v.kwds},
         lambda kind, args, kwds: kind(*args, **kwds),
+    ),
+    Form(
+        "contrast",
+        exactly(*_CONTRASTS),
+        lambda contrast: {"kind": type(contrast), "settings": vars(contrast)},
+        _join_contrast,
     ),
     Form("instance", lambda value: True, _split_instance, _join_instance),
 ]

@@ -88,7 +88,7 @@ class _Sieve:
         has_text = isinstance(value, np.ndarray) and value.dtype.kind == "U"
         if not (
             self._is_data(pack(name, value.tolist()) if has_text else packed)
-            or (meets_ids and packed.is_data)
+            or (meets_ids and packed.is_data and not np.isscalar(value))
         ):
             return value
         label = packed.label

@@ -135,7 +135,10 @@ def pack(name: str, value: Any) -> Packed:
     try:
         packed.text = json.dumps(writer.write(value))
     except Exception:  # from code of the user's, which may raise anything
-        packed.reason = "cannot be saved, as no lambda or local function or class can"
+        packed.reason = (
+            "could not be saved: it is or holds a lambda, a local function or class, "
+            "or something else that does not pickle"
+        )
     else:
         packed.buffers = writer.buffers
         packed.is_data = writer.tags.isdisjoint(form.tag for form in REFERENCE_FORMS)

@@ -84,7 +84,8 @@ def _join_timestamp(utc: np.datetime64, zone: Any) -> pd.Timestamp:
 
 def _split_extension(values: ExtensionArray) -> dict[str, Any]:
     missing = np.asarray(pd.isna(values))
-    present = np.asarray(values[~missing], object)
+    kind = getattr(values.dtype, "numpy_dtype", np.dtype(object))
+    present = np.asarray(values[~missing], kind if kind.kind in "biuf" else object)
     return {"present": present, "missing": missing, "dtype": str(values.dtype)}
 
 
