@@ -1,6 +1,6 @@
 """Size and power of distance_tests beside scikit-bio, on simulated data.
 
-python benchmarks/distance_tests.py [main other] [--draws 1000]
+python benchmarks/distance_tests.py [main other] [--draws 1000] [--only shift]
 
 Prints the percentage of draws that reject at the 5% level.
 """
@@ -110,15 +110,17 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=["main", "other"])
     parser.add_argument("--draws", type=int, default=1000)
+    parser.add_argument("--only", default="", help="the start of the rows to run")
     arguments = parser.parse_args()
     print("data, subjects, dimensions", *TESTS, "permanova, permdisp", sep=", ")
     for name in arguments.studies:
         if name not in ("main", "other"):
             parser.error(f"{name!r} is neither 'main' nor 'other'")
         for row, (title, sizes, dims, make) in enumerate(study(name)):
-            rates = rejections(make, sizes, dims, arguments.draws, [len(name), row])
-            cells = title, " + ".join(map(str, sizes)), dims, *rates.round(1)
-            print(*cells, sep=", ", flush=True)
+            label = f"{title}, {' + '.join(map(str, sizes))}, {dims}"
+            if label.startswith(arguments.only):
+                rates = rejections(make, sizes, dims, arguments.draws, [len(name), row])
+                print(label, *rates.round(1), sep=", ", flush=True)
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import optimize, stats
 from scipy.spatial.distance import pdist, squareform
 from statsmodels.stats.multitest import multipletests
 from statsmodels.tools.sm_exceptions import ValueWarning
@@ -12,6 +12,7 @@ from statsmodels_frm import UGEE
 from statsmodels_frm.cov_struct import Exchangeable
 from statsmodels_frm.distance import blocks
 from statsmodels_frm.distance.error_law import UPPER_SHARE, ErrorLaw
+from statsmodels_frm.distance.location import _squares_at_null
 
 POISSON = sm.families.Poisson()
 LABELS = ["a|a", "b|b", "c|c", "a|b", "a|c", "b|c"]
@@ -163,6 +164,16 @@ def test_the_law_is_a_chi_square_or_a_t():
     assert_allclose(law.pvalue * UPPER_SHARE, stats.chi2.sf(10, 3))
     law = ErrorLaw(1.0, 4.0, 12.0)
     assert_allclose(law.interval(0.1), 1 + 2 * stats.t.ppf([0.09, 0.99], 12))
+
+
+@pytest.mark.parametrize("estimate", [-2.0, 3.0])
+def test_the_nearest_null_is_an_optimisers(estimate):
+    rng = np.random.default_rng(0)
+    form, scores = squareform(rng.normal(size=15)), rng.normal(size=6)
+    null = {"type": "eq", "fun": lambda x: estimate - scores @ x + x @ form @ x / 2}
+    x = optimize.minimize(lambda x: x @ x, np.zeros(6), constraints=null, tol=1e-12).x
+    expected = np.square(scores - form @ x).sum()
+    assert_allclose(_squares_at_null(estimate, scores, form), expected, 1e-4)
 
 
 def test_location_is_near_the_exact_test_for_normal_data():

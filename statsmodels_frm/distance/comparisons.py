@@ -11,7 +11,7 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 from .._messages import sample, warn
-from .._typing import Floats
+from .._typing import Bools, Floats
 from ..estimation import wald
 from .cells import Cells, means_near
 from .location import Location
@@ -139,7 +139,7 @@ class Comparisons:
         )
         return self._checked(table, table["effect"].notna().to_numpy())
 
-    def _checked(self, table: pd.DataFrame, tried: Floats) -> pd.DataFrame:
+    def _checked(self, table: pd.DataFrame, tried: Bools) -> pd.DataFrame:
         if failed := sample(table.index[tried & table["pvalue"].isna().to_numpy()]):
             warn(
                 f"The p-value of {failed} is NaN, as its variance is not positive. "

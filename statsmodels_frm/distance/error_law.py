@@ -18,13 +18,14 @@ _NODE_WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
 def _upper_tail(z: float, skewness: float, df: float) -> float:
     """P(X / S > z), for a standardised gamma X and df S^2 a chi-square."""
     symmetric = float(special.stdtr(df, -z))
-    if skewness < 1e-3:
-        # A gamma's short tail ends abruptly, and would give p-values of zero.
+    if abs(skewness) < 1e-3:
         return symmetric
     shape, scale = 4 / skewness**2, np.ones_like(_NODES)
     if df < 1e6:
         scale = np.sqrt(special.gammaincinv(df / 2, special.ndtr(_NODES)) * 2 / df)
-    points = np.maximum(shape + z * scale * np.sqrt(shape), 0)
+    points = np.maximum(shape + 2 * z * scale / skewness, 0)
+    if skewness < 0:
+        return float(_NODE_WEIGHTS @ special.gammainc(shape, points))
     tail = float(_NODE_WEIGHTS @ special.gammaincc(shape, points))
     # The nodes do not reach the farthest tail.
     return max(tail, symmetric) if symmetric < 1e-12 else tail
@@ -59,9 +60,13 @@ class ErrorLaw:
             return np.nan
         share = linear / variance
         noise = share**2 / self.linear_df + (1 - share) ** 2 / self.quadratic_df
-        skewness = (self.third + self.coupling * linear) / variance**1.5
+        skewness = side * (self.third + self.coupling * linear) / variance**1.5
+        if skewness < 0:
+            # A gamma's short tail ends abruptly, and would give p-values of zero. It is
+            # trusted only as far as the effect sets the spread.
+            skewness *= (linear - self.linear) / variance
         z = (self.estimate - effect) / np.sqrt(variance)
-        return _upper_tail(side * z, side * skewness, 1 / max(noise, 1e-12))
+        return _upper_tail(side * z, skewness, 1 / max(noise, 1e-12))
 
     def evidence(self, side: int, effect: float = 0.0) -> float:
         """A tail over its share of the level; the lesser side's is the p-value."""

@@ -120,55 +120,59 @@ class Location:
     def _variance(self, cov_type: str, gradient: Floats) -> float:
         return float(self._sandwich.cov(cov_type, gradient[None])[0, 0])
 
-    def law(self, contrast: Floats) -> ErrorLaw:
-        estimate, gradient = float(contrast @ self._means), contrast @ self._gradients
-        df = float(self._results._contrast_df(gradient[None])[0])
-        robust = self._variance("robust", gradient)
-        gain, score = self._influence(gradient)
-        if not robust > 0 or (
-            np.abs(gain[self._centred]).sum() < _ENOUGH_CENTRED * np.abs(gain).sum()
-        ):
-            return ErrorLaw(estimate, robust, df)
+    def _split(self, gain: Floats, score: Floats) -> tuple[Floats, Floats, Floats]:
+        """By unit: the quadratic form; the linear part's scores; and what the null
+        implies of those scores."""
         by_unit, effects = self._by_unit, self._effects
         within = (score * ~self._apart).sum(axis=1) / 2
-        gain, score = gain * self._apart, score * self._apart
-        score -= gain * effects.T
+        gain = gain * self._apart
+        score = score * self._apart - gain * effects.T
         form = by_unit @ (by_unit @ ((score - gain * effects) * self._inflation)).T
-        squares = np.square(form).sum(axis=1)
-        quadratic = squares.sum() / 2
-        if not quadratic > 1e-20 * robust:
-            return ErrorLaw(estimate, robust, df)
         scores = by_unit @ ((within + score.sum(axis=1)) * self._row_inflation)
         # With no effect, a subject is as remote from one level as from another.
         reach = np.abs(gain)
         common = (reach * effects).sum(axis=1) / (reach.sum(axis=1) + 1e-300)
         null = by_unit @ ((within + common * gain.sum(axis=1)) * self._row_inflation)
-        seen = scores @ scores - 2 * quadratic
-        growth = 2 * (scores @ form @ scores) / (scores @ scores + 1e-12 * quadratic)
+        return form, scores, null
+
+    def law(self, contrast: Floats) -> ErrorLaw:
+        estimate, gradient = float(contrast @ self._means), contrast @ self._gradients
+        df = float(self._results._contrast_df(gradient[None])[0])
+        robust = self._variance("robust", gradient)
+        gain, score = self._influence(gradient)
+        centred = np.abs(gain[self._centred]).sum() / np.abs(gain).sum()
+        form, scores, null = self._split(gain, score)
+        squares = np.square(form).sum(axis=1)
+        quadratic = squares.sum() / 2
+        # Of an additive response, the double-centring leaves only rounding.
+        if not (centred >= _ENOUGH_CENTRED and quadratic > 1e-12 * robust > 0):
+            return ErrorLaw(estimate, robust, df)
         square = form @ form
+        third = float((square * form).sum())
+        seen = scores @ scores - 2 * quadratic  # unbiased for the linear variance
+        # Its derivative with respect to the effect.
+        growth = 2 * (scores @ form @ scores) / (scores @ scores + 1e-12 * quadratic)
+
         # Linear variance that neither the null nor the effect explains counts as far
         # as it stands out from its noise. A confounder gives some, so with covariates
         # it is measured more closely, and less evidence is asked of it.
-        noise = np.sqrt(2 * np.square(square).sum())
+        linear, noise = null @ null, np.sqrt(2 * np.square(square).sum())
         if len(self._cells.covariates) == 1:
-            surplus = seen - growth * estimate - null @ null
+            surplus = seen - growth * estimate - linear
         else:
-            surplus = _squares_at_null(estimate, scores, form) - 2 * quadratic
-            surplus, noise = surplus - null @ null, noise / 2
-        linear = null @ null + (surplus - noise**2 / surplus if surplus > noise else 0)
+            surplus = _squares_at_null(estimate, scores, form) - 2 * quadratic - linear
+            noise /= 2
+        if surplus > noise:
+            linear += surplus - noise**2 / surplus
         # Residuals understate it where some subjects have high leverage.
         jackknife, hajek = (self._variance(t, gradient) for t in ("jackknife", "hajek"))
         seen, linear = np.array([seen, linear]) * max(jackknife / hajek, 1)
-        slope = (max(seen - linear, 0) * estimate + growth * quadratic) / (
-            estimate**2 + quadratic
-        )
+
+        # A small effect says little about the slope, so the spectrum stands in.
+        guess = max(growth, third / quadratic, key=abs)
+        slope = max(seen - linear, 0) * estimate + guess * quadratic
+        slope /= estimate**2 + quadratic
+        form_df = self._quadratic_df(squares)
         return ErrorLaw(
-            estimate,
-            linear,
-            df,
-            slope,
-            quadratic,
-            self._quadratic_df(squares),
-            float((square * form).sum()),
-            1.5 * growth,
+            estimate, linear, df, slope, quadratic, form_df, third, 1.5 * growth
         )
