@@ -305,6 +305,14 @@ def test_auto_on_a_wrong_mean_model_warns_and_stays_bounded():
     assert 0.1 < results.params[1] / data.fit(None, y).params[1] < 1
 
 
+def test_negbin_on_a_wrong_mean_model_warns():
+    data = Counts(n=40, link=links.Identity())
+    x = data.subjects.x.to_numpy()
+    data.exog = abs(x[data.i] - x[data.j])[:, None]
+    with pytest.warns(ValueWarning, match="wrong mean model"):
+        data.fit("negbin")
+
+
 @pytest.mark.parametrize("variance", ["negbin", "power", "auto"])
 def test_few_passes_and_all_can_be_sent_to_workers(variance):
     class Pickling(ThreadPoolExecutor):

@@ -38,7 +38,6 @@ class FixedVariance:
 
     adapts = False
     unit_scale = False
-    flexible = False  # whether it can bend to a wrong mean model
 
     def __init__(self, start: Variance, label: str) -> None:
         self.start = start
@@ -111,7 +110,7 @@ def _power_moments(family: MeanVariance, tile: Tile) -> Floats:
 class PowerVariance(FixedVariance):
     """tau2 mu^k."""
 
-    adapts = flexible = True
+    adapts = True
 
     def __init__(self) -> None:
         super().__init__(Variance("power", 1.0), "power")
@@ -174,7 +173,7 @@ class SmoothVariance(FixedVariance):
     fits badly gets a large variance, and so is fitted still worse.
     """
 
-    adapts = flexible = True
+    adapts = True
     _NODES, _SPLINES, _ROUNDS = 129, 10, 2
     # Stiff enough that 30 subjects with sparse counts lose no precision.
     _BEND, _SLOPE, _FLOOR = 200.0, 5.0, 1e-4
