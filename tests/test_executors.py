@@ -45,7 +45,10 @@ def model_of(matrix, terms="pair(g) + absdiff(x)", **options):
 def models(mapped):
     yield model_of(mapped)
     yield model_of(
-        np.array(mapped), "np.log1p(absdiff(x))", groups="person", variance="power"
+        np.array(mapped),
+        "center(np.log1p(absdiff(x)))",
+        groups="person",
+        variance="power",
     )
     yield model_of(mapped, cov_struct=Exchangeable())
     yield UGEE(np.array(mapped), model_of(mapped).exog)

@@ -179,6 +179,16 @@ def test_it_is_a_statsmodels_model(data):
     assert max(map(len, str(results.summary()).splitlines())) <= 80
 
 
+def test_another_covariance_without_a_refit(data):
+    model = UGEE.from_formula("diff(y) ~ diff(x)", data)
+    results, refit = model.fit(), model.fit(cov_type="jackknife")
+    assert_allclose(results.conf_int(cov_type="bias_reduced"), refit.conf_int())
+    assert results.cov_type == "robust"
+    results.remove_data()
+    assert not hasattr(results, "projections")
+    assert not hasattr(results.model, "exog")
+
+
 def test_arrays_are_labelled_only_if_they_come_so():
     y, x = np.random.default_rng(0).normal(size=(2, 45))
     plain = UGEE(y, sm.add_constant(x)).fit()

@@ -67,6 +67,12 @@ def mapped_place(array: Array) -> tuple[str, int] | None:
     return os.fspath(owner.filename), owner.offset + start
 
 
+def _with_state(kind: type, state: dict[str, Any]) -> Any:
+    made: Any = object.__new__(kind)
+    vars(made).update(state)
+    return made
+
+
 def _dumps(value: Any) -> bytes:
     """A pickle in which a memory-mapped array is its path."""
     base: Any = pickle.Pickler
@@ -80,6 +86,9 @@ def _dumps(value: Any) -> bytes:
                 return _open_mapped, (*place, obj.dtype, obj.shape, obj.strides)
             if isinstance(obj, ModuleType):
                 return import_module, (obj.__name__,)
+            if type(obj).__module__.startswith("patsy.") and hasattr(obj, "transform"):
+                # patsy refuses to pickle a stateful transform, whose state is plain.
+                return _with_state, (type(obj), vars(obj))
             inherited = getattr(super(), "reducer_override", None)
             return inherited(obj) if inherited else NotImplemented
 

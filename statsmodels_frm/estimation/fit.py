@@ -55,7 +55,7 @@ def _obstacle(problem: Problem, family: MeanVariance, adapts: bool) -> str | Non
     return None
 
 
-class _Fit:
+class FitState:
     """The state of one fit. Parameters here are in the basis of `start`."""
 
     def __init__(
@@ -99,6 +99,12 @@ class _Fit:
         if self.correlated is not None:
             return self.correlated.sums(params, self.family, by_unit)
         return self.direct.sums(params, self.family, by_unit, observed)
+
+    @property
+    def is_swept(self) -> bool:
+        """Whether a working correlation takes the subjects' effects out of the rows."""
+        found = self.correlated.correlations if self.correlated else {}
+        return bool(np.nan_to_num(list(found.values())).any())
 
     def solver(self) -> Solver:
         return Solver(
@@ -271,9 +277,9 @@ class _Fit:
         basis = self.start.basis
         try:
             n_units = int(problem.active_units.sum())
-            found = self.correlated.correlations if self.correlated else {}
-            swept = bool(np.nan_to_num(list(found.values())).any())
-            sandwich, influence = pair_sandwich(sums, basis, naive, n_units, swept)
+            sandwich, influence = pair_sandwich(
+                sums, basis, naive, n_units, self.is_swept
+            )
         except np.linalg.LinAlgError:
             raise ValueError(
                 "The fit broke down: the information matrix is singular at the last "
@@ -353,8 +359,8 @@ def fit(
     worthwhile = options.method == "auto" and n >= least
     if not obstacle and (worthwhile or options.method == "interpolate"):
         with suppress(InterpolationError):
-            attempt = _Fit(problem, family, variance, options, runner)
+            attempt = FitState(problem, family, variance, options, runner)
             attempt.interpolate()
             return attempt.run()
     check_pairs(problem.design.rows.size)
-    return _Fit(problem, family, variance, options, runner).run()
+    return FitState(problem, family, variance, options, runner).run()

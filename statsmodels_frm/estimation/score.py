@@ -11,7 +11,7 @@ from ..engine.family import MeanVariance
 from ..engine.runner import Runner
 from .covariance import Sandwich, pair_sandwich
 from .exchangeable import ExchangeableSums, is_directed
-from .fit import _Fit
+from .fit import FitState
 from .problem import Options, Problem
 from .variances import FixedVariance
 
@@ -30,7 +30,9 @@ def score_step(
     of a small study.
     """
     variance = FixedVariance(family.variance, "family")
-    state = _Fit(problem, family, variance, replace(options, start_params=None), runner)
+    state = FitState(
+        problem, family, variance, replace(options, start_params=None), runner
+    )
     basis = state.start.basis
     point = np.linalg.solve(basis, params)
     if options.exchangeable:
@@ -42,7 +44,7 @@ def score_step(
     step = np.linalg.solve(sums.bread, sums.score)
     units = replace(units, score=units.score - units.bread @ step)
     n_units = int(problem.active_units.sum())
-    found = state.correlated.correlations if state.correlated else {}
-    swept = bool(np.nan_to_num(list(found.values())).any())
-    sandwich, _ = pair_sandwich(replace(sums, units=units), basis, 1.0, n_units, swept)
+    sandwich, _ = pair_sandwich(
+        replace(sums, units=units), basis, 1.0, n_units, state.is_swept
+    )
     return basis @ step, sandwich

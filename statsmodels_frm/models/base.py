@@ -25,10 +25,18 @@ from ..estimation.covariance import (
 )
 from ..saving.hooks import SavedResults
 from .influence import Influence
+from .members import UnavailableError
 from .summary import summarise, summarise2
 from .tables import Summary, Summary2
 
 SummaryRows = list[tuple[str, Any]]
+
+
+def checked_cov_type(cov_type: Any) -> str:
+    """GEE's "bias_reduced" is the jackknife."""
+    if isinstance(cov_type, str) and cov_type == "bias_reduced":
+        return "jackknife"
+    return check_option("cov_type", cov_type, COV_TYPES)
 
 
 class NamedModel(Model):
@@ -84,7 +92,7 @@ class SandwichResults(SavedResults, LikelihoodModelResults):
         self.nobs = nobs
         self.n_subjects = n_subjects
         self.converged = converged
-        self.cov_type = check_option("cov_type", cov_type, COV_TYPES)
+        self.cov_type = cov_type = checked_cov_type(cov_type)
         self.use_t = cov_type == "robust" if use_t is None else use_t
         self.cov_params_default = sandwich.cov(cov_type)
         self.df_model = len(params) - model.k_constant
@@ -136,7 +144,7 @@ class SandwichResults(SavedResults, LikelihoodModelResults):
 
     def _unit_influence(self) -> UnitInfluence:
         if self._influence is None:
-            raise ValueError(
+            raise UnavailableError(
                 "This needs the subjects' data, which remove_data() took away. Fit "
                 "the model again."
             )
@@ -186,12 +194,21 @@ class SandwichResults(SavedResults, LikelihoodModelResults):
 
     def standard_errors(self, cov_type: str = "robust") -> Floats:
         """The standard errors under another ``cov_type``, without a refit."""
-        check_option("cov_type", cov_type, COV_TYPES)
-        if cov_type != self.cov_type:
-            for problem in self._variance_problems(cov_type):
-                if problem not in self._notes:
-                    warn(problem)
-        return wald.standard_errors(self._sandwich.cov(cov_type))
+        return self._under(cov_type).bse
+
+    def _under(self, cov_type: str) -> SandwichResults:
+        """These results with another covariance, and its default reference."""
+        cov_type = checked_cov_type(cov_type)
+        if cov_type == self.cov_type:
+            return self
+        for problem in self._variance_problems(cov_type):
+            if problem not in self._notes:
+                warn(problem)
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), cov_type=cov_type, _cache={})
+        other.use_t = cov_type == "robust"
+        other.cov_params_default = self._sandwich.cov(cov_type)
+        return other
 
     @property
     def bse(self) -> Floats:
@@ -388,7 +405,6 @@ class SandwichResultsWrapper(SavedResults, wrapper.ResultsWrapper):
         **dict.fromkeys(["params", "bse", "tvalues", "pvalues"], "columns"),
         "normalized_cov_params": "cov",
     }
-    _wrap_methods: ClassVar = {"conf_int": "columns", "standard_errors": "columns"}
 
     def __setattr__(self, name: str, value: Any) -> None:
         # Else `results.use_t = False` would be read back but have no effect.
@@ -404,5 +420,14 @@ class SandwichResultsWrapper(SavedResults, wrapper.ResultsWrapper):
             return self.model.data.wrap_output(cov, "cov")
         return cov
 
+    def standard_errors(self, cov_type: str = "robust") -> Any:
+        """The standard errors under another ``cov_type``, without a refit."""
+        return self.model.data.wrap_output(self._results.standard_errors(cov_type))
 
-wrapper.populate_wrapper(SandwichResultsWrapper, SandwichResults)
+    def conf_int(
+        self, alpha: float = 0.05, cols: Any = None, cov_type: str | None = None
+    ) -> Any:
+        """Confidence intervals of level 1 - ``alpha``, one row a parameter; under
+        another ``cov_type`` if one is given."""
+        results = self._results if cov_type is None else self._results._under(cov_type)
+        return self.model.data.wrap_output(results.conf_int(alpha, cols))

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.base.wrapper import populate_wrapper
 
 from .._messages import check_option, count, sample, suggestion, warn
 from .._typing import Floats, Ints
@@ -219,13 +218,6 @@ class ICCResults(BriefResults):
         return [("Kind", self.kind)], right
 
 
-class ICCResultsWrapper(SandwichResultsWrapper):
-    """Labels the intervals of ICCResults, not those of its base class."""
-
-
-populate_wrapper(ICCResultsWrapper, ICCResults)
-
-
 def _basis(moments: Floats) -> Floats:
     """The derivative of (tau2, rho) with respect to (total, within)."""
     total, within = moments
@@ -357,4 +349,4 @@ def icc(
             f"{params[1]:.4g}, where its standard error and interval are not reliable."
         )
     results._check_variances()
-    return ICCResultsWrapper(results)
+    return SandwichResultsWrapper(results)

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import special
-from statsmodels.base.wrapper import populate_wrapper
 
 from .._messages import check_option, count
 from .._typing import Floats
@@ -111,13 +110,6 @@ class MannWhitneyResults(BriefResults):
             ("Win odds, 95% interval", f"{lower:.4g} to {upper:.4g}"),
         ]
         return left, right
-
-
-class MannWhitneyResultsWrapper(SandwichResultsWrapper):
-    """Labels the interval of MannWhitneyResults, not that of its base class."""
-
-
-populate_wrapper(MannWhitneyResultsWrapper, MannWhitneyResults)
 
 
 def _odds(index: Floats) -> Floats:
@@ -259,7 +251,7 @@ def mann_whitney(x: Any, y: Any, *, missing: str = "drop") -> SandwichResultsWra
             f"{cause}, so the standard error is 0 and says nothing. The p-value and "
             "the intervals are instead bounds that hold for any two distributions."
         )
-    return MannWhitneyResultsWrapper(results)
+    return SandwichResultsWrapper(results)
 
 
 def _subject_ids(labels: pd.Index, sizes: Any) -> pd.MultiIndex:

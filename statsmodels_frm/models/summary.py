@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from .tables import Summary, Summary2, Table, number
+from .tables import Summary, Summary2, Table, coefficient_table
 
 if TYPE_CHECKING:
     from .base import SandwichResults
@@ -80,21 +80,9 @@ def summarise(
     alpha: float,
 ) -> Summary:
     frame = _estimates(results, xname, alpha)
-    rows = [
-        [
-            str(name),
-            number(b),
-            number(se, 3),
-            number(t, 3) if abs(t) > 1 else f"{t:.3f}",
-            f"{p:.3f}",
-            number(low, 3),
-            number(high, 3),
-        ]
-        for name, b, se, t, p, low, high in frame.itertuples()
-    ]
-    bounds, bound_notes = _bounds(results, [row[0] for row in rows])
+    bounds, bound_notes = _bounds(results, list(map(str, frame.index)))
     header = Table(_header(results, yname), title=title or results._title)
-    tables = [header, Table(rows, ["", *frame.columns]), bounds]
+    tables = [header, coefficient_table(frame), bounds]
     return Summary(tables, bound_notes + _df_note(results) + results._notes)
 
 

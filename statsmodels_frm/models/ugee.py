@@ -17,7 +17,6 @@ from .._typing import Floats, Ints
 from ..cov_struct import Exchangeable
 from ..engine.design import PairValues
 from ..engine.runner import Runner
-from ..estimation.covariance import COV_TYPES
 from ..estimation.fit import fit
 from ..estimation.problem import Options
 from ..estimation.variances import working_variance
@@ -28,9 +27,10 @@ from ..formula.subject_table import from_subject_table
 from ..pairs.operators import ANTISYMMETRIC, COMPLEMENTARY
 from ..saving.hooks import Pickled
 from ..saving.inputs import Inputs
-from .base import NamedModel
+from .base import NamedModel, checked_cov_type
 from .families import centre_of, check_response, checked_cov_struct, checked_family
 from .gee_model import GEEModelMembers
+from .members import UnavailableError, on_request
 from .reporting import results_of
 from .ugee_results import UGEEResultsWrapper
 
@@ -248,7 +248,7 @@ class UGEE(Pickled, GEEModelMembers):
         if self._data is None and self._inputs and self._inputs.facts:  # as loaded
             self._data = self._inputs.rebuild()
         if self._data is None:
-            raise ValueError(
+            raise UnavailableError(
                 "This needs the subjects' data, which remove_data() took away. Fit the "
                 "model again."
             )
@@ -265,12 +265,12 @@ class UGEE(Pickled, GEEModelMembers):
         i, j = data.pairs()
         return i, j, data.values(i, j)
 
-    @property
+    @on_request
     def endog(self) -> Floats:
         """The response of each pair, made on request."""
         return self._pairs("endog")[2].endog
 
-    @property
+    @on_request
     def exog(self) -> Floats:
         """The design, one row a pair, made on request."""
         return self._pairs("exog", 2 * len(self.exog_names))[2].exog
@@ -336,7 +336,7 @@ class UGEE(Pickled, GEEModelMembers):
         -------
         UGEEResults
         """
-        check_option("cov_type", cov_type, COV_TYPES)
+        checked_cov_type(cov_type)
         if not isinstance(maxiter, Integral) or maxiter < 0 or not ctol > 0:
             raise ValueError("maxiter must be a whole number, and ctol above zero.")
         kwds = {"bread": "expected", **(cov_kwds or {})}

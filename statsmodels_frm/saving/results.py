@@ -15,10 +15,9 @@ from ..estimation.problem import Options
 from ..estimation.variances import working_variance
 from ..models.base import SandwichResults, SandwichResultsWrapper
 from ..models.frm_results import FRMResults
-from ..models.icc import ICCResults, ICCResultsWrapper
+from ..models.icc import ICCResults
 from ..models.mann_whitney import (
     MannWhitneyResults,
-    MannWhitneyResultsWrapper,
     _TwoSampleSandwich,
 )
 from ..models.pair_results import FitRecord, IndependenceFit
@@ -62,10 +61,10 @@ _KINDS = {
     ),
     "icc results": (
         ICCResults,
-        ICCResultsWrapper,
+        SandwichResultsWrapper,
         "kind n_raters _per_subject _stretched_se _stretched_df",
     ),
-    "mann-whitney results": (MannWhitneyResults, MannWhitneyResultsWrapper, "_sizes"),
+    "mann-whitney results": (MannWhitneyResults, SandwichResultsWrapper, "_sizes"),
 }
 _WRAPPERS = {kind: wrapper for kind, wrapper, _ in _KINDS.values()} | {
     UGEEResults: UGEEResultsWrapper
