@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from statsmodels_frm import ustat
-from statsmodels_frm.engine import tuple_overlaps, tuple_passes
-from statsmodels_frm.engine.tuples import Tuples
+from statsmodels_frm.engine.tuples import overlaps, passes
+from statsmodels_frm.engine.tuples.listing import Tuples
 
 
 def lopsided(*blocks):
@@ -96,10 +96,10 @@ def test_streaming_changes_nothing(order, monkeypatch):
     rng = np.random.default_rng(0)
     y, groups = rng.normal(size=40), rng.integers(25, size=40)
     whole = ustat(lopsided, y, order, groups=groups)
-    monkeypatch.setattr(tuple_passes, "_BLOCK_ROWS", 256)
-    monkeypatch.setattr(tuple_passes, "_CACHED_VALUES", 0)
-    monkeypatch.setattr(tuple_overlaps, "_DENSE_VALUES", 0)
-    monkeypatch.setattr(tuple_overlaps, "_LEAST_PENDING", 1)
+    monkeypatch.setattr(passes, "_BLOCK_ROWS", 256)
+    monkeypatch.setattr(passes, "_CACHED_VALUES", 0)
+    monkeypatch.setattr(overlaps, "_DENSE_VALUES", 0)
+    monkeypatch.setattr(overlaps, "_LEAST_PENDING", 1)
     one, three = (ustat(lopsided, y, order, groups=groups, n_jobs=k) for k in (1, 3))
     assert_array_equal([one.params, one.bse], [three.params, three.bse])
     assert_allclose([one.params, one.bse], [whole.params, whole.bse], rtol=1e-10)

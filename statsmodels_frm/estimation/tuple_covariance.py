@@ -24,8 +24,8 @@ import numpy as np
 
 from .._typing import Floats
 from ..engine.sums import Sums, UnitSums
-from ..engine.tuple_overlaps import Overlaps
-from ..engine.tuple_passes import TupleSums
+from ..engine.tuples.overlaps import Overlaps
+from ..engine.tuples.passes import TupleSums
 from .covariance import (
     Sandwich,
     UnitInfluence,

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._messages import sample
 from .._typing import Bools, Floats
-from ..engine.tuple_passes import OutOfRange, Passes, TupleSums
+from ..engine.tuples.passes import OutOfRange, Passes, TupleSums
 from .covariance import whitener
 
 _SINGULAR = 1e-14

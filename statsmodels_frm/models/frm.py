@@ -17,10 +17,10 @@ from .._limits import TooLargeError, limits
 from .._messages import check_option, count, sample, warn
 from .._parallel import resolve_jobs
 from .._typing import Bools, Floats
-from ..engine.tuple_blocks import MissingValues, absent_rows
-from ..engine.tuple_functions import Functions
-from ..engine.tuple_passes import OutOfRange, Passes
-from ..engine.tuples import Tuples
+from ..engine.tuples.blocks import MissingValues, absent_rows
+from ..engine.tuples.functions import Functions
+from ..engine.tuples.listing import Tuples
+from ..engine.tuples.passes import OutOfRange, Passes
 from ..estimation.covariance import COV_TYPES, UnitInfluence
 from ..estimation.tuple_covariance import tuple_sandwich
 from ..estimation.tuple_solver import Solution, solve

@@ -12,8 +12,8 @@ import pandas as pd
 
 from .._messages import sample, suggestion
 from .._typing import Bools, Floats, Ints
-from ..engine.tuple_blocks import Columns
-from ..engine.tuple_passes import Sample
+from ..engine.tuples.blocks import Columns
+from ..engine.tuples.passes import Sample
 
 _SAME = re.compile(r"\s*(~?)\s*same\(\s*(?:Q\(\s*(['\"])(.*)\2\s*\)|([^()]*?))\s*\)\s*")
 

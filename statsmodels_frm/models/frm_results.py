@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._messages import check_option
-from ..engine.tuple_overlaps import DEEPEST_ORDER
+from ..engine.tuples.overlaps import DEEPEST_ORDER
 from ..estimation.covariance import Sandwich, floor_at
 from .base import SandwichResults, SummaryRows
 from .tables import Summary

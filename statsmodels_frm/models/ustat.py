@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.tuple_passes import OutOfRange, Passes
+from ..engine.tuples.passes import OutOfRange, Passes
 from ..estimation.covariance import whitener
 from ..estimation.tuple_solver import Solution
 from .base import SandwichResultsWrapper

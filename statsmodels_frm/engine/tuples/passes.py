@@ -14,14 +14,14 @@ from typing import Any
 
 import numpy as np
 
-from .._messages import sample
-from .._parallel import progress_bar, thread_map
-from .._typing import Array, Bools, Floats, Ints
-from . import tuple_derivatives as derivatives
-from .tuple_blocks import Columns, read_condition, read_response
-from .tuple_functions import Blocks, Functions
-from .tuple_overlaps import Overlaps
-from .tuples import Tuples
+from ..._messages import sample
+from ..._parallel import progress_bar, thread_map
+from ..._typing import Array, Bools, Floats, Ints
+from . import derivatives
+from .blocks import Columns, read_condition, read_response
+from .functions import Blocks, Functions
+from .listing import Tuples
+from .overlaps import Overlaps
 
 # Up to this order every ordering is evaluated, and symmetry is never assumed.
 _ALWAYS_SYMMETRISED = 4

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._messages import sample, suggestion
-from .._typing import Array, Bools, Floats, Ints
+from ..._messages import sample, suggestion
+from ..._typing import Array, Bools, Floats, Ints
 
 
 class MissingValues(Exception):

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from .._typing import Ints
+from ..._typing import Ints
 
 _LARGEST_RANK = 1 << 62
 

@@ -7,8 +7,8 @@ from itertools import combinations
 
 import numpy as np
 
-from .._typing import Floats, Ints
-from .tuples import binomials
+from ..._typing import Floats, Ints
+from .listing import binomials
 
 # Beyond this order, a tuple has too many subsets to visit.
 DEEPEST_ORDER = 6

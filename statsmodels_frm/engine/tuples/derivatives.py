@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._typing import Floats
+from ..._typing import Floats
 
 Function = Callable[[Floats], Floats]
 

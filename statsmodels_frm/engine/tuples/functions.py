@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._typing import Floats
-from . import tuple_derivatives as derivatives
-from .tuple_blocks import Params, read_jacobian, read_mean, read_variance
+from ..._typing import Floats
+from . import derivatives
+from .blocks import Params, read_jacobian, read_mean, read_variance
 
 Blocks = Sequence[Any]
 

@@ -1,0 +1,1 @@
+"""The engine of general models: tuples of any order, and passes over them."""
