@@ -47,6 +47,11 @@ cdef void load_condensed_column(
     cdef int k
     cdef int64_t step = atom.column_stride, gap = (atom.size - b - 2) * step
     cdef const char* at = atom.matrix + condensed_offset(atom, a, b)
+    cdef const char* ahead = at + 64
+    if a * step % 64 == 0:
+        for k in range(size):
+            frm_prefetch(ahead)
+            ahead += gap - k * step
     if atom.single:
         for k in range(size):
             out[k] = (<const float*>at)[0]
@@ -83,9 +88,6 @@ cdef const double* load_matrix(
             start = condensed_offset(atom, a, b[0])
         else:
             start = a * across + b[0] * step
-        # The next chunk of this row is read after the rest of the band.
-        for k in range(0, size * step, 64):
-            frm_prefetch(atom.matrix + start + size * step + k)
         if not atom.single:
             return padded(<const double*>(atom.matrix + start), size, out)
         singles = <const float*>(atom.matrix + start)

@@ -9,7 +9,12 @@
 #define FRM_PAD 8
 
 #ifdef __GNUC__
-#define frm_prefetch(address) __builtin_prefetch(address, 0, 2)
+/* The empty asm stops GCC from dropping a function that only prefetches. */
+#define frm_prefetch(address)              \
+    do {                                   \
+        __builtin_prefetch(address, 0, 2); \
+        __asm__ volatile("");              \
+    } while (0)
 #else
 #define frm_prefetch(address) ((void)0)
 #endif
