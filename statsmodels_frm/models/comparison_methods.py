@@ -14,6 +14,7 @@ from .._typing import Floats
 from ..cov_struct import Independence
 from ..estimation.comparison import ComparisonTest
 from ..estimation.variances import NAMES, working_variance
+from ..formula.data import PairData
 from .families import centre_of, check_response
 from .pair_results import PairResults
 
@@ -47,7 +48,7 @@ class ComparisonMethods(PairResults):
             raise ValueError(
                 "compare_independence() compares an Exchangeable fit with the "
                 "Independence one, and this is the Independence one. Make the model "
-                "with cov_struct=Exchangeable()."
+                "with cov_struct=Exchangeable(), unless the response is antisymmetric."
             )
         test = ComparisonTest(**self._independence.comparison)
         if np.isnan(test.pvalue):
@@ -73,8 +74,9 @@ class ComparisonMethods(PairResults):
             One row a parameter, one column a variance. A column is NaN, with a
             warning, if its fit failed.
         """
+        data = self.model._pair_data
         if variances is None:
-            choices = self._usual_variances()
+            choices = self._usual_variances(data)
         elif isinstance(variances, str) or callable(variances):
             choices = [variances]
         else:
@@ -82,7 +84,7 @@ class ComparisonMethods(PairResults):
         if not choices:
             raise ValueError("variances is empty. Leave it out for the usual choices.")
         for choice in choices:
-            self._check_variance(choice)
+            self._check_variance(choice, data)
         columns: dict[str, Floats] = {}
         for place, choice in enumerate(choices, 1):
             label = working_variance(choice, self.family).label
@@ -90,9 +92,8 @@ class ComparisonMethods(PairResults):
             columns[label] = self._errors_under(choice, label)
         return pd.DataFrame(columns, index=self.model.exog_names)
 
-    def _check_variance(self, choice: Any) -> None:
+    def _check_variance(self, choice: Any, data: PairData) -> None:
         """Make the checks that the model made of its own variance."""
-        data = self.model._pair_data
         problem, label = data.problem, working_variance(choice, self.family).label
         if problem.is_antisymmetric:
             assert problem.symmetry is not None
@@ -104,12 +105,12 @@ class ComparisonMethods(PairResults):
                 )
         check_response(self.family, choice, problem.census, data.response_name)
 
-    def _usual_variances(self) -> list[Any]:
+    def _usual_variances(self, data: PairData) -> list[Any]:
         own = self.model.variance
         choices = []
         for choice in (None, *([own] if callable(own) else []), *NAMES):
             try:
-                self._check_variance(choice)
+                self._check_variance(choice, data)
             except ValueError:
                 continue
             choices.append(choice)
