@@ -1,3 +1,6 @@
+from decimal import Decimal
+from itertools import combinations
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
-from statsmodels_frm import FRM, ustat
+from statsmodels_frm import FRM, UGEE, ustat
 
 COV_TYPES = ["robust", "hajek", "dyadic", "jackknife", "naive"]
 
@@ -173,6 +176,7 @@ def test_jacobians_and_variances_in_every_form(data):
         {"jacobian": jacobian},
         {"jacobian": lambda *v: np.column_stack(jacobian(*v))},
         {"variance": log_linear},
+        {"variance": lambda params, *blocks: log_linear(params, *blocks)},
     ):
         assert_same_fit(numerical, distance_model(data, **options).fit())
     with pytest.raises(ValueError, match=r"jacobian is not the derivative.*'slope'"):
@@ -277,6 +281,139 @@ def test_sampling_can_be_asked_for_in_either_place(data):
     assert "No. tuples sampled" in str(first.summary())
 
 
+def test_rescaled_weights_leave_the_sample_as_it_is(data):
+    first, second = (
+        distance_model(rows, weights="w", max_tuples=300, rng=1).fit()
+        for rows in (data, data.assign(w=np.pi * data["w"]))
+    )
+    assert_same_fit(first, second)
+
+
+def test_a_sample_too_large_for_memory_is_refused():
+    with pytest.raises(MemoryError, match="Lower max_tuples"):
+        ustat(lambda a, b, c: a, np.arange(1e5), 3, max_tuples=10**12)
+
+
+def test_groups_in_the_index_and_decimal_columns(data):
+    other = data.assign(y=data["y"].map(Decimal)).set_index("cage")
+    results = distance_model(other, groups="cage").fit(cov_type="bias_reduced")
+    assert results.cov_type == "jackknife"
+    assert results.projections.index.is_monotonic_increasing
+    assert_same_fit(results, distance_model(data, groups="cage").fit())
+
+
+def test_polars_is_matched_by_position_and_keeps_its_levels(data):
+    polars = pytest.importorskip("polars")
+    table = polars.DataFrame(data.to_dict("list"))
+    shuffled_labels = data["w"].set_axis(range(39, -1, -1))
+    assert_same_fit(
+        distance_model(table, weights=shuffled_labels).fit(),
+        distance_model(data, weights="w").fit(),
+    )
+    kind = polars.Enum(["low", "mid", "high"])
+    levels = polars.Series(["low", "mid", "high", "high"], dtype=kind)
+    table = polars.DataFrame({"g": levels, "t": range(4)})
+    results = ustat(lambda a, b: a.g < b.g, table, where=lambda a, b: a.t < b.t)
+    assert_allclose(results.params, 5 / 6)
+
+
+def test_columns_that_do_not_match_are_refused():
+    y = pd.Series(np.arange(9.0))
+    with pytest.raises(ValueError, match="'x' has 9, 'y' has 8"):
+        distance_model({"x": y, "y": y[1:]})
+    with pytest.raises(ValueError, match="different labels"):
+        distance_model({"x": y[:-1], "y": y[1:]})
+
+
+def with_propensity(data, design):
+    """Add a treatment, or a sign of having stayed, and return its model."""
+    data["z"] = 1 * (np.random.default_rng(1).logistic(size=40) < data["x"] + 0.5)
+    logit = sm.Logit(data["z"], sm.add_constant(data["x"])).fit(disp=False)
+    if design == "dropout":
+        data["y"] = data["y"].where(data["z"] == 1)
+    return logit
+
+
+@pytest.mark.filterwarnings("ignore:.*[Dd]ropped")
+@pytest.mark.parametrize("groups", [None, "cage"])
+@pytest.mark.parametrize("design", ["confounding", "dropout"])
+@pytest.mark.parametrize("where", [None, "same(site)"])
+def test_estimated_weights_equal_ugee(data, design, groups, where):
+    options = {
+        "weights": with_propensity(data, design),
+        "groups": groups,
+        "where": where,
+    }
+    results = distance_model(data[::-1], **options).fit()
+    peer = UGEE.from_formula(
+        "absdiff(y) ~ absdiff(x)", data, family=sm.families.Poisson(), **options
+    ).fit()
+    assert_same_fit(results, peer, COV_TYPES[:4])  # Poisson's naive scale is 1.
+    assert_allclose(results.conf_int(), peer.conf_int(), 1e-6)
+    ours, theirs = (fit.projections.sort_index() for fit in (results, peer))
+    assert list(ours.index) == list(theirs.index)
+    assert_allclose(ours, theirs, atol=1e-6)
+    assert "estimation of the weights" in str(results.summary())
+
+
+@pytest.mark.filterwarnings("ignore:Dropped")
+@pytest.mark.parametrize("groups", [None, "cage"])
+@pytest.mark.parametrize("design", ["confounding", "dropout"])
+@pytest.mark.parametrize(("order", "size"), [(1, None), (3, None), (3, 25)])
+def test_estimated_weights_against_a_numerical_influence(
+    data, design, groups, order, size
+):
+    logit, seen = with_propensity(data, design), set()
+
+    def largest(*blocks):
+        values = np.max([block["y"] for block in blocks], axis=0)
+        seen.update(map(tuple, np.sort([block["i"] for block in blocks], axis=0).T))
+        return values
+
+    options = {"weights": logit, "groups": groups, "max_tuples": size, "rng": 0}
+    results = ustat(largest, data.assign(i=range(40)), order, **options)
+    y, z, exog = data["y"].to_numpy(), data["z"].to_numpy(), logit.model.exog
+    unit = (data[groups] if groups else data.index).to_numpy()
+    every = combinations(np.flatnonzero(~np.isnan(y)), order)
+    sets = np.array(list(seen if size else every))
+
+    def refit(label, change):
+        """Both fits again, with all that touches one unit counted a little more."""
+        inside = unit == label
+        gamma = optimize.root(
+            lambda g: exog.T @ ((1 + change * inside) * (z - special.expit(exog @ g))),
+            logit.params,
+            tol=1e-13,
+        ).x
+        weights = 1 / special.expit((2 * z - 1) * (exog @ gamma))
+        weight = weights[sets].prod(axis=1) * (1 + change * inside[sets].any(axis=1))
+        return np.average(y[sets].max(axis=1), weights=weight)
+
+    labels = pd.unique(unit)
+    influence = np.array([(refit(g, 1e-4) - refit(g, -1e-4)) / 2e-4 for g in labels])
+    n = results.df_resid_inference + 1
+    assert_allclose(results.params, refit(None, 0))
+    assert_allclose(results.projections.loc[labels, "theta"] / n, influence, atol=1e-7)
+    hajek = n / (n - 1) * influence @ influence
+    assert_allclose(results.standard_errors("hajek") ** 2, hajek, 1e-6)
+
+
+def test_a_fitted_model_is_matched_by_label_or_else_by_position(data):
+    data.index = np.random.default_rng(0).permutation(40)
+    logit = with_propensity(data, "confounding")
+
+    def fit(y):
+        return ustat(lambda a, b: abs(a - b), y, weights=logit)
+
+    assert_same_fit(fit(data["y"].sort_index()), fit(data["y"].to_numpy()))
+    with pytest.raises(ValueError, match="no index to match them by"):
+        fit(data["y"].to_numpy()[:30])
+    with pytest.raises(ValueError, match="Duplicate ids in the data"):
+        fit(pd.concat([data["y"]] * 2))
+    with pytest.raises(ValueError, match="must be an unweighted Logit"):
+        distance_model(data, weights=sm.OLS(data["y"], data["x"]).fit())
+
+
 def test_too_few_groups(data):
     with pytest.warns(ValueWarning, match="Too few groups: with 3 for 2"):
         distance_model(data, groups="site").fit()
@@ -308,8 +445,9 @@ def test_too_few_groups(data):
         ({"where": lambda a, b: a.x > 9}, "No tuple meets"),
         ({"where": "site"}, "must be 'same"),
         ({"groups": "cgae"}, "Did you mean 'cage'"),
-        ({"weights": "x"}, "weights= is negative"),
-        ({"weights": pd.Series(np.ones(40))}, "index of weights= does not match"),
+        ({"weights": "x"}, "weights is negative"),
+        ({"weights": pd.Series(1.0, ["s0", "s1"])}, "index of weights=.*not cover"),
+        ({"weights": "site"}, "weights must be numeric"),
         ({"order": 0}, "order=0"),
         ({"start_params": {"level": np.nan}}, "start_params must be"),
     ],

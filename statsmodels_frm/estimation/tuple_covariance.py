@@ -14,6 +14,9 @@ robust     A_1, with T_1 corrected for leverage, over the share of the pairs of
 
 Before it is raised, "robust" is unbiased for a plain U-statistic. None of this
 asks which tuples are present, so it holds for a sample of them too.
+
+Estimated weights add a term to each unit's G. That changes T_1 alone, since the
+term belongs to one unit.
 """
 
 from __future__ import annotations
@@ -34,6 +37,7 @@ from .covariance import (
     pair_sandwich,
     whitener,
 )
+from .propensity import Propensity, account_for
 
 # With fewer disjoint pairs of tuples than this, the unbiased variance is noise.
 _LEAST_DISJOINT = 0.1
@@ -55,7 +59,7 @@ def _sharing(terms: dict[int, Floats], least: int) -> tuple[Floats, Floats]:
 def _any_order(
     sums: TupleSums, units: UnitSums, overlaps: Overlaps, basis: Floats, order: int
 ) -> tuple[Sandwich, UnitInfluence]:
-    n, p = units.score.shape
+    n, p = len(overlaps.present), len(basis)
     root = whitener(sums.bread)
     scores = units.score @ root
     steps, one_unit = leave_one_out(units, root)
@@ -104,19 +108,30 @@ def _any_order(
 
 
 def tuple_sandwich(
-    sums: TupleSums, overlaps: Overlaps, basis: Floats, order: int, components: int
+    sums: TupleSums,
+    overlaps: Overlaps,
+    basis: Floats,
+    order: int,
+    components: int,
+    propensity: Propensity | None,
 ) -> tuple[Sandwich, UnitInfluence, float]:
-    """The covariances, the influence of the units present, and the Pearson scale."""
+    """The covariances, the influence of the units, and the Pearson scale.
+
+    The units are those present, then those that only `propensity` has.
+    """
     p = len(basis)
     values = sums.count * components
     scale = sums.pearson / sums.weight / components * values / max(values - p, 1)
     scores = overlaps.totals[1:, overlaps.present].T
     units = UnitSums(scores, overlaps.breads, np.zeros((p, p)), 0)
+    if propensity is not None:
+        assert overlaps.by_subject is not None
+        units = account_for(propensity, overlaps.by_subject.T, units)
     if order == 2:
         units.cell_outer = overlaps.cells[2].outer[1:, 1:]
         units.cells = overlaps.cells[2].filled
         whole = Sums(sums.score, sums.bread, sums.pearson, sums.weight, units=units)
-        sandwich, influence = pair_sandwich(whole, basis, scale)
+        sandwich, influence = pair_sandwich(whole, basis, scale, len(scores))
     else:
         sandwich, influence = _any_order(sums, units, overlaps, basis, order)
     # Components are correlated even within a tuple, so they have no one scale.

@@ -2,99 +2,27 @@
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from decimal import Decimal
-from numbers import Integral
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._limits import TooLargeError, limits
+from .._limits import TooLargeError, check_bytes, limits
 from .._messages import check_option, count, sample, warn
 from .._parallel import resolve_jobs
-from .._typing import Bools, Floats
-from ..engine.tuples.blocks import MissingValues, absent_rows
+from .._typing import Bools
 from ..engine.tuples.functions import Functions
 from ..engine.tuples.listing import Tuples
 from ..engine.tuples.passes import OutOfRange, Passes
-from ..estimation.covariance import COV_TYPES, UnitInfluence
 from ..estimation.tuple_covariance import tuple_sandwich
 from ..estimation.tuple_solver import Solution, solve
-from .base import NamedModel, SandwichResultsWrapper
-from .frm_data import Arrangement, SubjectData
+from .base import NamedModel, SandwichResultsWrapper, checked_cov_type
+from .frm_arguments import check_function, read_start, read_variance, whole_number
+from .frm_data import Arrangement, MissingValues, SubjectData, absent_rows
 from .frm_results import FRMResults
-
-
-def _whole_number(name: str, value: Any, least: int) -> int:
-    whole = isinstance(value, Integral) or (isinstance(value, float) and value % 1 == 0)
-    if isinstance(value, bool) or not whole or value < least:
-        raise ValueError(f"{name}={value!r} must be a whole number, at least {least}.")
-    return int(value)
-
-
-def _accepts(function: Callable[..., Any], arguments: int) -> bool:
-    try:
-        signature = inspect.signature(function)
-    except (TypeError, ValueError):
-        return True
-    try:
-        signature.bind(*range(arguments))
-    except TypeError:
-        return False
-    return True
-
-
-def _check_function(role: str, function: Any, order: int, with_params: bool) -> None:
-    wanted = "params and " * with_params + count(order, "block")
-    if not callable(function):
-        raise TypeError(f"{role} must be a function of {wanted}, not {function!r:.80}.")
-    if not _accepts(function, order + with_params):
-        raise TypeError(
-            f"With order={order}, {role} must take {wanted} of rows, but its "
-            f"arguments are {inspect.signature(function)}."
-        )
-
-
-def _read_start(start_params: Any) -> tuple[list[str], Floats]:
-    try:
-        if isinstance(start_params, Mapping | pd.Series):
-            names = [str(name) for name, _ in start_params.items()]
-            values = np.array([value for _, value in start_params.items()], float)
-        else:
-            values = np.array(start_params, float)
-            names = [f"p{k}" for k in range(len(values))]
-    except (TypeError, ValueError):
-        names, values = [], np.empty(0)
-    distinct = 0 < len(names) == len(set(names))
-    if not (distinct and values.ndim == 1 and np.isfinite(values).all()):
-        raise ValueError(
-            "start_params must be a dict with a name and one finite number for each "
-            f"parameter, such as {{'mu': 0.0}}, not {start_params!r:.80}."
-        )
-    return names, values
-
-
-def _read_variance(variance: Any, order: int) -> tuple[Any, bool]:
-    """The variance, and whether it is a function of the parameters and blocks."""
-    variance = getattr(variance, "variance", variance)  # a statsmodels family
-    if callable(variance):
-        if _accepts(variance, 1):
-            return variance, False
-        _check_function("variance (unless a function of mu)", variance, order, True)
-        return variance, True
-    if variance is None:
-        return None, False
-    if isinstance(variance, str):
-        raise ValueError(
-            f"variance={variance!r}: FRM takes numbers or a function, such as "
-            "lambda mu: mu. The named variances are for UGEE."
-        )
-    values = np.array(variance, dtype=float)
-    return values[None] if values.ndim == 2 else values, False
 
 
 class FRM(NamedModel):
@@ -133,8 +61,10 @@ class FRM(NamedModel):
         each component, or a constant matrix. The default is the identity.
     groups : str or array_like, optional
         Independent clusters of subjects.
-    weights : str or array_like, optional
-        Sampling weights of the subjects. A tuple weighs their product.
+    weights : str, array_like or fitted Logit, optional
+        Sampling weights of the subjects. A tuple weighs their product. With a
+        fitted Logit, Probit or Binomial GLM, a subject weighs one over the
+        probability of its own outcome, and the covariance allows for the fit.
     where : str or callable, optional
         The tuples to use: ``"same(col)"``, whose members all share a value;
         ``"~same(col)"``, in which no two do; or ``where(a, b, ...)``, returning
@@ -183,20 +113,20 @@ class FRM(NamedModel):
         rng: Any = None,
         missing: str = "drop",
     ) -> None:
-        self.order = order = _whole_number("order", order, 1)
-        names, self._start = _read_start(start_params)
-        _check_function(self._response_role, response, order, False)
-        _check_function("mean", mean, order, True)
+        self.order = order = whole_number("order", order, 1)
+        names, self._start = read_start(start_params)
+        check_function(self._response_role, response, order, False)
+        check_function("mean", mean, order, True)
         if jacobian is not None:
-            _check_function("jacobian", jacobian, order, True)
+            check_function("jacobian", jacobian, order, True)
         if callable(where):
-            _check_function("where", where, order, False)
+            check_function("where", where, order, False)
         self._functions = Functions(
             names,
             response,
             mean,
             jacobian,
-            *_read_variance(variance, order),
+            *read_variance(variance, order),
             where if callable(where) else None,
             self._response_role,
         )
@@ -246,15 +176,15 @@ class FRM(NamedModel):
         -------
         FRMResults
         """
-        check_option("cov_type", cov_type, COV_TYPES)
-        maxiter = _whole_number("maxiter", maxiter, 1)
+        checked_cov_type(cov_type)
+        maxiter = whole_number("maxiter", maxiter, 1)
         if not 0 < ctol < 1:
             raise ValueError(f"ctol={ctol!r} must lie between 0 and 1.")
         jobs = resolve_jobs(n_jobs)
         max_tuples = self._max_tuples if max_tuples is None else max_tuples
         seed = None
         if max_tuples is not None:
-            max_tuples = _whole_number("max_tuples", max_tuples, 2)
+            max_tuples = whole_number("max_tuples", max_tuples, 2)
             source = np.random.default_rng(self._rng if rng is None else rng)
             seed = int(source.integers(1 << 63))
 
@@ -308,7 +238,8 @@ class FRM(NamedModel):
             raise TooLargeError(
                 f"There are {Decimal(tuples.count):.2e} tuples{each}: too many to "
                 "visit. Sample them with, say, max_tuples=1_000_000 and rng=0; the "
-                "standard errors then include the sampling."
+                "standard errors then include the sampling. The limit is "
+                "statsmodels_frm.limits.max_pairs."
             )
 
     def _passes(
@@ -330,6 +261,11 @@ class FRM(NamedModel):
         if not tuples.count:
             raise ValueError("No tuple meets the where= condition.")
         if max_tuples is not None and max_tuples < tuples.count:
+            check_bytes(
+                16.0 * max_tuples * (self.order + 1),
+                f"A sample of {max_tuples:,} tuples",
+                "Lower max_tuples",
+            )
             rng = np.random.default_rng(seed)
             layout = self._subjects.arrange(self._subjects.shuffled(rows, rng), as_is)
             tuples = Tuples(layout.sizes, self.order)
@@ -361,24 +297,25 @@ class FRM(NamedModel):
         cov_type: str,
         use_t: bool | None,
     ) -> FRMResults:
-        sums, overlaps = passes.sums_by_unit(solution.params, solution.basis)
+        estimated = self._subjects.binary_fit is not None
+        sums, overlaps = passes.sums_by_unit(solution.params, solution.basis, estimated)
         present, tuples = overlaps.present, passes.tuples
         grouped = self._subjects.groups is not None
         noun = "group" if grouped else "subject"
         if len(present) < 2:
             raise ValueError(f"All tuples lie in one {noun}; a variance needs more.")
-        sandwich, influence, scale = tuple_sandwich(
-            sums, overlaps, solution.basis, self.order, passes.functions.q
+        propensity, unit_ids = self._subjects.propensity(
+            layout.subjects.ids, layout.unit_ids[present]
         )
-        as_given = np.argsort(layout.first_row[present])
+        sandwich, influence, scale = tuple_sandwich(
+            sums, overlaps, solution.basis, self.order, passes.functions.q, propensity
+        )
         results = FRMResults(
             self,
             solution.params,
             sandwich,
-            UnitInfluence(
-                influence.first_order[as_given], influence.leave_out[as_given]
-            ),
-            layout.unit_ids[present[as_given]],
+            influence,
+            unit_ids,
             nobs=sums.count,
             n_subjects=int(overlaps.used.sum()),
             cov_type=cov_type,
@@ -400,6 +337,10 @@ class FRM(NamedModel):
             )
             results._notes.append(message)
             warn(message, ConvergenceWarning)
+        if estimated:
+            results._notes.append(
+                "The covariance allows for the estimation of the weights."
+            )
         if sums.pearson == 0:
             results._notes.append(
                 "The response equals its mean in every tuple, once averaged over the "

@@ -4,22 +4,43 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._messages import sample, suggestion
+from .._messages import sample
 from .._typing import Bools, Floats, Ints
-from ..engine.tuples.blocks import Columns
+from ..engine.tuples import blocks
 from ..engine.tuples.passes import Sample
+from ..estimation.propensity import Propensity
+from ..formula.columns import Columns, as_frame, is_missing, plain
+from ..formula.units import BinaryFit, as_groups, checked_weights, with_mean_one
+from ..pairs.ids import check_unique
 
 _SAME = re.compile(r"\s*(~?)\s*same\(\s*(?:Q\(\s*(['\"])(.*)\2\s*\)|([^()]*?))\s*\)\s*")
 
 
+class MissingValues(Exception):
+    """A function asked for a column that has missing values."""
+
+    def __init__(self, column: Hashable, absent: Bools) -> None:
+        self.column, self.absent = column, absent
+
+
+def absent_rows(values: Any) -> Bools:
+    absent = is_missing(values.reshape(len(values), -1) if values.ndim > 2 else values)
+    return np.zeros(len(values), bool) if absent is None else absent
+
+
 def as_pandas(data: Any) -> Any:
-    """A Polars or Arrow table as a DataFrame, and anything else as it is."""
+    """A Polars or Arrow table or column in pandas, and anything else as it is."""
+    if hasattr(data, "to_pandas") and hasattr(data, "to_frame"):
+        return as_pandas(data.to_frame()).iloc[:, 0]
+    if hasattr(data, "get_columns") and not any(t.is_nested() for t in data.dtypes):
+        return as_frame(data)
     return data.to_pandas() if hasattr(data, "to_pandas") else data
 
 
@@ -37,42 +58,58 @@ def _values(column: Any) -> Any:
     return values
 
 
-def _aligned(what: str, column: Any, ids: pd.Index | None, n: int) -> Any:
-    """The values of `column`, matched by label if both sides have labels."""
-    labelled = isinstance(column, pd.Series | pd.DataFrame)
-    if labelled and ids is not None and not column.index.equals(ids):
-        if not (column.index.is_unique and ids.isin(column.index).all()):
-            raise ValueError(
-                f"The index of {what} does not match that of the data. To match "
-                "by position, pass its .to_numpy()."
-            )
-        column = column.reindex(ids)
-    values = _values(column)
-    if values.ndim == 0 or len(values) != n:
-        found = "one value" if values.ndim == 0 else f"{len(values):,} values"
-        raise ValueError(f"{what} has {found}, but the data has {n:,} rows.")
-    return values
+def _for_arithmetic(column: Any) -> Any:
+    """An array in which differences neither wrap around nor lose digits."""
+    if column.ndim == 1:
+        column = _values(plain(pd.Series(column, copy=False)))
+    if isinstance(column, pd.Categorical) and column.ordered:
+        return column  # As strings, its levels would compare alphabetically.
+    values = np.asarray(column)
+    if values.dtype.kind in "iu":
+        fits = values.max(initial=0) <= np.iinfo(np.int64).max
+        return values.astype(np.int64 if fits else np.float64, copy=False)
+    return values.astype(np.float64, copy=False) if values.dtype.kind == "f" else values
 
 
-def _read(data: Any) -> tuple[dict[Hashable, Any], pd.Index | None, int]:
-    data = as_pandas(data)
+def _has_labels(data: Any) -> bool:
+    return isinstance(data, pd.Series | pd.DataFrame)
+
+
+def _aligned(table: Columns, what: str, column: Any) -> Any:
+    table.attach(what, column if _has_labels(column) else _values(column))
+    return _values(table.attached[what])
+
+
+def _read(given: Any) -> tuple[dict[Hashable, Any], pd.Index, bool]:
+    """The columns, the subjects' ids, and whether those are the user's."""
+    data = as_pandas(given)
     if isinstance(data, np.ndarray) and data.dtype.names:
         data = {name: data[name] for name in data.dtype.names}
     if isinstance(data, pd.DataFrame):
         if not data.columns.is_unique:
             twice = data.columns[data.columns.duplicated()]
             raise ValueError(f"The data has several columns named {sample(twice)}.")
-        return {name: _values(data[name]) for name in data}, data.index, len(data)
-    given = dict(data) if isinstance(data, Mapping) else {None: data}
-    if not given or np.ndim(first := next(iter(given.values()))) == 0:
+        columns = {name: _values(data[name]) for name in data}
+        return columns, data.index, _has_labels(given)
+    parts = dict(data) if isinstance(data, Mapping) else {None: given}
+    if not parts or any(np.ndim(part) == 0 for part in parts.values()):
         raise ValueError(
             "data must be a DataFrame, a dict of arrays or an array, with one row "
             f"a subject, not {data!r:.80}."
         )
-    tables = [c for c in given.values() if isinstance(c, pd.Series | pd.DataFrame)]
-    ids, n = tables[0].index if tables else None, len(first)
-    columns = {k: _aligned(f"column {k!r}", c, ids, n) for k, c in given.items()}
-    return columns, ids, n
+    if len({len(part) for part in parts.values()}) > 1:
+        sizes = ", ".join(f"{name!r} has {len(c):,}" for name, c in parts.items())
+        raise ValueError(f"Each column needs one value a subject, but {sizes}.")
+    labels = [part.index for part in parts.values() if _has_labels(part)]
+    ids = labels[0] if labels else pd.RangeIndex(len(next(iter(parts.values()))))
+    if not all(ids.isin(other).all() for other in labels[1:]):
+        raise ValueError(
+            "The data's columns have different labels. Give them the same index, or "
+            "pass .to_numpy() to match by position."
+        )
+    table = Columns(pd.DataFrame(index=ids))
+    columns = {k: _aligned(table, f"column {k!r}", c) for k, c in parts.items()}
+    return columns, ids, bool(labels)
 
 
 def _fingerprints(values: Any) -> Any:
@@ -93,17 +130,22 @@ class Arrangement:
     subjects: Sample
     sizes: Ints  # of the strata
     unit_ids: pd.Index
-    first_row: Ints  # of each unit, in the data
 
 
 class SubjectData:
     """The data and the design options of a general model, checked."""
 
     def __init__(self, data: Any, groups: Any, weights: Any, where: Any) -> None:
-        self.columns, self._labels, self.n = _read(data)
-        self.ids = pd.RangeIndex(self.n) if self._labels is None else self._labels
+        self.columns, self.ids, self._labelled = _read(data)
         self.groups = self._option("groups", groups)
-        self.weights = self._weights(self._option("weights", weights))
+        self.binary_fit = self._binary_fit(weights)
+        if self.binary_fit is not None:
+            weights = self.binary_fit.for_subjects(self.ids)
+        self._weights_name = weights if isinstance(weights, str) else ""
+        self.weights: Floats | None = None
+        if weights is not None:
+            values = plain(pd.Series(self._option("weights", weights)))
+            self.weights = checked_weights(values, self.ids)
         self.together = self.apart = None
         if isinstance(where, str) and (match := _SAME.fullmatch(where)):
             codes = self._option("where", match[3] or match[4])
@@ -117,34 +159,43 @@ class SubjectData:
     def _option(self, name: str, value: Any) -> Any:
         if value is None:
             return None
-        if isinstance(value, str | int):
-            if value not in self.columns:
-                known = [column for column in self.columns if column is not None]
-                raise ValueError(
-                    f"{name}= names {value!r}, which is not among the data's columns "
-                    f"[{sample(known, 20)}].{suggestion(value, known)}"
-                )
+        table = Columns(pd.DataFrame(index=self.ids), self._labelled)
+        if isinstance(value, str | int) and value in self.columns:
             values = self.columns[value]
+        elif isinstance(value, str):  # a level of the index, or else a mistake
+            names = [column for column in self.columns if column is not None]
+            table = Columns(pd.DataFrame(index=self.ids, columns=names))
+            values = _values(table[table.resolve(name, value)])
         else:
-            values = _aligned(f"{name}=", value, self._labels, self.n)
+            values = _aligned(table, f"{name}=", value)
         if values.ndim != 1:
             raise ValueError(f"{name}= must hold one value for each subject.")
         return values
 
-    def _weights(self, values: Any) -> Floats | None:
-        if values is None:
+    def _binary_fit(self, weights: Any) -> BinaryFit | None:
+        fit = BinaryFit.of(weights, self.ids)
+        if fit is None:
             return None
-        try:
-            weights = pd.Series(values).to_numpy(dtype=float, na_value=np.nan)
-        except (TypeError, ValueError):
-            raise ValueError("weights= must be numbers.") from None
-        if (bad := (weights < 0) | np.isinf(weights)).any():
+        if self._labelled:
+            check_unique(self.ids, "the data")
+            return fit
+        if len(fit.weights) != len(self.ids):
             raise ValueError(
-                f"weights= is negative or infinite for {sample(self.ids[bad])}."
+                f"The model in weights= has {len(fit.weights):,} rows, and the data "
+                f"has {len(self.ids):,} and no index to match them by. Pass a pandas "
+                "DataFrame or Series with the model's ids, or one row for each of "
+                "the model's, with NaN for those who dropped out."
             )
-        if not (weights > 0).any():
-            raise ValueError("weights= has no positive value.")
-        return weights / np.nanmax(weights)
+        return replace(fit, weights=fit.weights.set_axis(self.ids))
+
+    def propensity(
+        self, ids: pd.Index, unit_ids: pd.Index
+    ) -> tuple[Propensity | None, pd.Index]:
+        """The model of the weights, if any, and the units with those that it adds."""
+        if self.binary_fit is None:
+            return None, unit_ids
+        groups = None if self.groups is None else pd.Series(self.groups, self.ids)
+        return self.binary_fit.propensity(ids, unit_ids, groups)
 
     def options(self) -> dict[str, Any]:
         """The values behind groups=, weights= and where=, where given."""
@@ -154,33 +205,44 @@ class SubjectData:
 
     def shuffled(self, rows: Ints, rng: np.random.Generator) -> Ints:
         """`rows` in a random order that does not depend on their present one."""
-        every = [*self.columns.values(), *self.options().values()]
-        keys = [_fingerprints(values[rows]) for values in every]
+        # Weights only break ties, so that rescaling them leaves the sample as it is.
+        every = [v for name, v in self.columns.items() if name != self._weights_name]
+        every += [v for name, v in self.options().items() if name != "weights="]
+        keys = [] if self.weights is None else [self.weights[rows]]
+        keys += [_fingerprints(values[rows]) for values in every]
         return rng.permutation(rows[np.lexsort(keys)])
 
     def usable(self) -> Bools:
-        return np.ones(self.n, bool) if self.weights is None else self.weights != 0
+        if self.weights is None:
+            return np.ones(len(self.ids), bool)
+        return self.weights != 0
+
+    def _column(self, rows: Ints, allow_missing: bool, name: Hashable) -> Any:
+        column = self.columns[name]
+        if not allow_missing and (absent := absent_rows(column))[rows].any():
+            raise MissingValues(name, absent)
+        return _for_arithmetic(column[rows])
 
     def arrange(self, rows: Ints, allow_missing: bool) -> Arrangement:
-        """Sort the subjects in `rows` by stratum, and within it by unit."""
+        """Sort the subjects in `rows` by stratum, and within it by group."""
 
         def codes(values: Any) -> Ints:
             return pd.factorize(values[rows])[0].astype(np.int64)
 
         stratum = np.zeros_like(rows) if self.together is None else codes(self.together)
-        unit = np.arange(len(rows)) if self.groups is None else codes(self.groups)
-        first_row = np.full(unit.max(initial=-1) + 1, self.n)
-        np.minimum.at(first_row, unit, rows)
-        unit_ids = self.ids if self.groups is None else pd.Index(self.groups)
-        order = np.lexsort((unit, stratum))
+        if self.groups is None:
+            as_given, unit = np.unique(rows, return_inverse=True)
+            unit_ids, order = self.ids[as_given], np.argsort(stratum, kind="stable")
+        else:
+            units, unit_ids = as_groups(self.groups[rows])
+            unit = units.codes.astype(np.int64)
+            order = np.lexsort((unit, stratum))
         rows = rows[order]
         subjects = Sample(
-            Columns(self.columns, rows, allow_missing),
+            blocks.Columns(self.columns, partial(self._column, rows, allow_missing)),
             self.ids[rows],
             unit[order],
-            None if self.weights is None else self.weights[rows],
+            None if self.weights is None else with_mean_one(self.weights[rows]),
             None if self.apart is None else codes(self.apart),
         )
-        return Arrangement(
-            subjects, np.bincount(stratum), unit_ids[first_row], first_row
-        )
+        return Arrangement(subjects, np.bincount(stratum), unit_ids)

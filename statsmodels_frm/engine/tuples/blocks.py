@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,63 +12,32 @@ from ..._messages import sample, suggestion
 from ..._typing import Array, Bools, Floats, Ints
 
 
-class MissingValues(Exception):
-    """A function asked for a column that has missing values."""
-
-    def __init__(self, column: Hashable, absent: Bools) -> None:
-        self.column, self.absent = column, absent
-
-
-def absent_rows(column: Any) -> Bools:
-    return np.asarray(pd.isna(column)).reshape(len(column), -1).any(axis=1)
-
-
-def _for_arithmetic(column: Any) -> Any:
-    """An array in which differences neither wrap around nor lose digits."""
-    if isinstance(column, pd.Categorical) and column.ordered:
-        return column  # As strings, its levels would compare alphabetically.
-    values = np.asarray(column)
-    if values.dtype == object and values.ndim == 1:
-        values = np.asarray(pd.Series(values, dtype=object).infer_objects())
-    if values.dtype.kind in "iu":
-        fits = values.max(initial=0) <= np.iinfo(np.int64).max
-        return values.astype(np.int64 if fits else np.float64, copy=False)
-    return values.astype(np.float64, copy=False) if values.dtype.kind == "f" else values
-
-
 class Columns:
-    """The columns of the subjects in `rows`, each prepared when first used.
+    """Columns by name, each read when first used.
 
     Data that is one plain array is the column None.
     """
 
     def __init__(
-        self, columns: Mapping[Hashable, Any], rows: Ints, allow_missing: bool
+        self, names: Collection[Hashable], read: Callable[[Hashable], Any]
     ) -> None:
-        self.raw = columns
-        self._rows = rows
-        self._allow_missing = allow_missing
+        self.names = names
+        self._read = read
         self._ready: dict[Hashable, Any] = {}
 
-    def _column(self, name: Hashable) -> Any:
+    def take(self, name: Hashable, subjects: Ints) -> Any:
         if name not in self._ready:
-            if name not in self.raw:
+            if name not in self.names:
                 raise KeyError(
                     f"{name!r} is not a column of the data, whose columns are "
-                    f"{sample(self.raw, 20)}.{suggestion(name, self.raw)}"
+                    f"{sample(self.names, 20)}.{suggestion(name, self.names)}"
                 )
-            column = self.raw[name][self._rows]
-            if not self._allow_missing and absent_rows(column).any():
-                raise MissingValues(name, absent_rows(self.raw[name]))
-            self._ready[name] = _for_arithmetic(column)
-        return self._ready[name]
-
-    def take(self, name: Hashable, subjects: Ints) -> Any:
-        return _frozen(self._column(name).take(subjects, axis=0))
+            self._ready[name] = self._read(name)
+        return _frozen(self._ready[name].take(subjects, axis=0))
 
     def blocks(self, members: Ints) -> list[Any]:
         """One block of rows for each position in the tuples."""
-        if None in self.raw:
+        if None in self.names:
             return [self.take(None, subjects) for subjects in members]
         return [Block(self, subjects) for subjects in members]
 
@@ -96,10 +65,10 @@ class Block:
         return self._taken[name]
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or name not in self._columns.raw:
+        if name.startswith("_") or name not in self._columns.names:
             raise AttributeError(
                 f"A block has no {name!r}. It holds the columns "
-                f"{sample(self._columns.raw, 20)}, each an array: block['name']."
+                f"{sample(self._columns.names, 20)}, each an array: block['name']."
             )
         return self[name]
 
@@ -107,7 +76,7 @@ class Block:
         return self[list(self)]
 
     def __iter__(self) -> Iterator[Hashable]:
-        return iter(self._columns.raw)
+        return iter(self._columns.names)
 
     def __len__(self) -> int:
         return len(self._subjects)

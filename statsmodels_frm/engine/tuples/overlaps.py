@@ -83,7 +83,13 @@ class Overlaps:
     """
 
     def __init__(
-        self, unit: Ints, order: int, p: int, n_tuples: int, ascending: bool
+        self,
+        unit: Ints,
+        order: int,
+        p: int,
+        n_tuples: int,
+        ascending: bool,
+        by_subject: bool,
     ) -> None:
         self._unit, self._order, self._p = unit, order, p
         n = int(unit.max()) + 1
@@ -92,6 +98,8 @@ class Overlaps:
         self.used = np.zeros(len(unit), dtype=bool)
         self.totals = np.zeros((1 + p, n))  # the tuples' number, then G
         self._breads = np.zeros((p * (p + 1) // 2, n))
+        # G with each subject as its own unit, if asked for.
+        self.by_subject = np.zeros((p, len(unit))) if by_subject else None
         self.cells: dict[int, _Cells] = {}
         if order <= DEEPEST_ORDER:
             self._table = binomials(n, order)
@@ -105,6 +113,9 @@ class Overlaps:
         """Scores are (p, rows), and breads (upper triangle, rows)."""
         values = np.vstack([np.ones(members.shape[1]), scores])
         self.used[members] = True
+        if self.by_subject is not None:
+            for subjects in members:
+                _scatter(self.by_subject, subjects, scores)
         units = self._unit[members]
         if not self._ascending:
             units.sort(axis=0)

@@ -379,7 +379,9 @@ class Passes:
             raise OutOfRange("the sums over the tuples overflow")
         return total
 
-    def sums_by_unit(self, params: Floats, basis: Floats) -> tuple[TupleSums, Overlaps]:
+    def sums_by_unit(
+        self, params: Floats, basis: Floats, by_subject: bool
+    ) -> tuple[TupleSums, Overlaps]:
         tuples = self.tuples
         overlaps = Overlaps(
             self.subjects.unit,
@@ -387,6 +389,7 @@ class Passes:
             len(params),
             tuples.count,
             tuples.ascending,
+            by_subject,
         )
         sums = self.sums(params, basis, overlaps=overlaps)
         overlaps.finish()
