@@ -63,7 +63,7 @@ def _any_order(
     root = whitener(sums.bread)
     scores = units.score @ root
     steps, one_unit = leave_one_out(units, root)
-    terms = {
+    terms: dict[int, Floats] = {
         c: root.T @ cells.outer[1:, 1:] @ root for c, cells in overlaps.cells.items()
     }
     terms[1] = scores.T @ scores

@@ -56,7 +56,7 @@ def _search(
     rank = _spectrum(sums.bread)[0].shape[1]
     fallback = None
     for _ in range(halvings):
-        slope = step @ sums.score
+        slope = float(step @ sums.score)
         if np.array_equal(params + step, params):
             break
         try:
@@ -67,7 +67,7 @@ def _search(
         gain = trial.gain
         if slight := slope < _SLIGHT * sums.pearson:
             # So small a gain is lost in rounding, but the scores still show it.
-            gain = min(slope + step @ trial.score, 2 * slope)
+            gain = min(slope + float(step @ trial.score), 2 * slope)
         if gain >= slope / 2:
             # A leap onto a plateau of the mean would leave no way back.
             if _spectrum(trial.bread)[0].shape[1] >= rank:
@@ -102,7 +102,8 @@ def _running_off(
     That is an estimate on its way to infinity, whose score has merely underflowed.
     """
     fall = np.linalg.eigvalsh(basis.T @ before.bread @ basis)[-1]
-    return fall > 1.5 and step @ sums.bread @ step > 0.01 * taken @ sums.bread @ taken
+    steady = step @ sums.bread @ step > 0.01 * taken @ sums.bread @ taken
+    return bool(fall > 1.5 and steady)
 
 
 def solve(passes: Passes, start: Floats, maxiter: int, ctol: float) -> Solution:

@@ -49,7 +49,7 @@ def _values(column: Any) -> Any:
     if isinstance(column, pd.Series | pd.Index):
         return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
     if np.ma.isMaskedArray(column):
-        return column.astype(float).filled(np.nan)
+        return np.ma.filled(column.astype(float), np.nan)
     if isinstance(column, pd.api.extensions.ExtensionArray):
         return column
     values = np.asarray(column)

@@ -109,7 +109,7 @@ class Params(np.ndarray):
 def _numbers(role: str, value: Any) -> Floats:
     try:
         if np.ma.isMaskedArray(value):
-            value = value.astype(float).filled(np.nan)
+            value = np.ma.filled(value.astype(float), np.nan)
         if value is not None and np.asarray(value).dtype.kind in "biufO":
             return np.asarray(value, dtype=float)
     except (TypeError, ValueError):

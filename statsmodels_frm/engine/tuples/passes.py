@@ -121,7 +121,7 @@ class Passes:
 
     def _find_probe(self) -> _Rows:
         """A few of the tuples in use, on which to try the functions out."""
-        found = np.empty((self.tuples.order, 0), dtype=np.int64)
+        found: Ints = np.empty((self.tuples.order, 0), dtype=np.int64)
         shuffled = np.random.default_rng(0).permuted(
             self.tuples.scattered(_PROBE_ROWS), axis=0
         )
@@ -238,9 +238,7 @@ class Passes:
             for k in np.flatnonzero(errors < 1e-6):
                 mean = functions.trial_mean(blocks)
                 slope = derivatives.difference(mean, params, int(k), self._steps[k])
-                if not _agree(*np.broadcast_arrays(slope, given[k]), 1e-4)[
-                    slope.any(axis=1)
-                ].all():
+                if not _agree(slope, given[k], 1e-4)[slope.any(axis=1)].all():
                     raise ValueError(
                         "jacobian is not the derivative of mean with respect to "
                         f"{functions.names[k]!r}. Mend it, or leave it out to have "
