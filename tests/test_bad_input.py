@@ -1,5 +1,7 @@
 """Bad input gets an error or a warning that names the cause."""
 
+from itertools import product
+
 import naive
 import numpy as np
 import pandas as pd
@@ -63,6 +65,11 @@ def fit(formula, data, matrix=None, fit_options=None, **options):
         ("d ~ left(x) + right(x)", {}, r"left\(x\) does not fit"),
         ("d ~ np.exp(diff(x))", {}, "does not fit"),
         ("d ~ 1", {"offset": "diff(x)"}, "offset does not fit"),
+        ("d ~ 1", {"offset": "pairsum(g)"}, "offset must be one number"),
+        ("d ~ 1", {"offset": "pair(g)"}, "offset must be one number"),
+        ("d ~ 1", {"where": "pair(g) != 'b|a'"}, r"'b\|a' is not one of"),
+        ("d ~ absdiff(site & 2)", {}, "take conditions"),
+        ("d ~ 1", {"groups": np.ones((30, 2))}, "must be one column"),
         ("d ~ 1", {"offset": "x"}, "one value a subject"),
         ("d ~ 1", {"offset": np.ones(30)}, "offset has one value a subject"),
         ("d ~ 1", {"exposure": "pairsum(w)"}, "needs the log link"),
@@ -87,7 +94,7 @@ def fit(formula, data, matrix=None, fit_options=None, **options):
         ("d ~ np.log(absdiff(site))", {}, r"np.log\(absdiff\(site\)\) is infinite"),
         ("d ~ absdiff(x)", BINOMIAL, "response d runs from .* between 0 and 1"),
         ("pairsum(x) ~ absdiff(z)", POISSON, "zero or more"),
-        ("pairsum(x) ~ absdiff(z)", {"variance": "power"}, "zero or more"),
+        ("pairsum(x - 5) ~ absdiff(z)", {"variance": "power"}, "positive on average"),
         ("absdiff(0 * y) ~ absdiff(x)", {}, "is 0 for every pair"),
         (
             "d ~ absdiff(x) + absdiff(3 * x)",
@@ -155,6 +162,19 @@ def test_ids(data, matrix):
         fit("d ~ 1", data, np.ones(31))
 
 
+def test_matrices_in_the_wrong_form(data, matrix):
+    with pytest.raises(ValueError, match="must be a dict"):
+        fit("d ~ 1", data, pairwise=matrix)
+    with pytest.raises(ValueError, match="labelled by pairs"):
+        fit("d ~ 1", data, matrix.stack())
+
+
+def test_an_aggregate_over_pairs_is_caught_beyond_the_first_tile():
+    data = naive.subjects(600).assign(late=np.arange(600) > 597)
+    with pytest.raises(ValueError, match="depends on the other pairs"):
+        fit("absdiff(y) ~ I(pairsum(late) / (1 + pairsum(late).max()))", data)
+
+
 def test_ids_on_one_side_only_are_dropped(data, matrix):
     message = r"1 id only in the data \('s0029'\) and 2 ids only in the matrix 'd'"
     with pytest.warns(ValueWarning, match=message):
@@ -193,11 +213,18 @@ def test_infinite_and_missing_subjects(data):
     formula = "diff(y) ~ diff(x > 0) + diff(bs(x, df=3))"
     naive.assert_same_fit(fit(formula, data), fit(formula, data.dropna()))
     assert fit("diff(y) ~ diff(x.fillna(0))", data).n_subjects == 30
+    assert fit("diff(y) ~ diff(z.fillna(0) * (x > 0))", data).n_subjects == 29
     with pytest.raises(ValueError, match="x is missing for them all"):
         fit("diff(y) ~ diff(x)", data.assign(x=np.nan))
 
 
 def test_nan_made_by_an_expression(data, matrix):
+    for formula in (
+        "diff(y) ~ diff(standardize(np.log(x)))",
+        "diff(y) ~ diff(bs(np.log(x), df=3))",
+    ):
+        with pytest.warns(ValueWarning, match="is NaN for"):
+            naive.assert_same_fit(fit(formula, data), fit(formula, data[data.x > 0]))
     with pytest.warns(ValueWarning, match=r"np.log\(x\) is NaN for"):
         assert fit("diff(y) ~ diff(np.log(x))", data).n_subjects == (data.x > 0).sum()
     with pytest.warns(ValueWarning, match=r"np.log\(d - 1\) is NaN for"):
@@ -276,12 +303,11 @@ def test_subject_fixed_effects_leave_the_slope_estimable(table):
 
 
 @pytest.mark.parametrize(
-    "link", [links.Logit(), links.Probit(), links.Cauchy()], ids=repr
+    ("link", "method"),
+    [*product(["Logit", "Probit"], ["direct", "interpolate"]), ("Cauchy", "direct")],
 )
-@pytest.mark.parametrize("method", ["auto", "interpolate"])
 def test_separation(data, link, method):
-    if method == "interpolate" and isinstance(link, links.Cauchy):
-        method = "direct"
+    link = getattr(links, link)()
     options = {"family": families.Binomial(link), "fit_options": {"method": method}}
     with pytest.warns(PerfectSeparationWarning, match=r"diff\(x\)"):
         assert not fit("pindex(x) ~ diff(x)", data, **options).converged

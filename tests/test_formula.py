@@ -158,6 +158,68 @@ def test_the_intercept_of_a_directed_rank_model(data):
     assert "Intercept" in fit("pindex(y) ~ 1 + left(z)", data, **shared).params
 
 
+def test_one_direction_of_a_rank_model_keeps_its_intercept(data):
+    where = "left(g) == 'a' & right(g) == 'b'"
+    results = fit("pindex(y) ~ 1", data, directed=True, where=where)
+    a, b = (data.y[data.g == level].to_numpy() for level in "ab")
+    assert_allclose(results.params, (np.sign(b - a[:, None]).mean() + 1) / 2)
+    assert (
+        "Intercept"
+        in fit("pindex(y) ~ diff(x)", data, directed=True, where=where).params
+    )
+
+
+@pytest.mark.parametrize(
+    ("where", "query"),
+    [
+        ("~same(site) & absdiff(x) < 2", "~one_site & gap < 2"),
+        ("absdiff(x) < 1 | same(site)", "gap < 1 | one_site"),
+        ("0.5 < absdiff(x) < 2", "0.5 < gap < 2"),
+        ("pair(g) in ['a|a', 'b|b', 'c|c']", "one_g"),
+    ],
+)
+def test_conditions_read_as_in_query(data, where, query):
+    a, b = (data.to_records()[side] for side in naive.all_pairs(40))
+    table = pd.DataFrame(
+        {"i": a["index"], "j": b["index"], "f": abs(a.y - b.y), "gap": abs(a.x - b.x)}
+    ).assign(one_site=a.site == b.site, one_g=a.g == b.g)
+    expected = table.query(query).f.mean()
+    assert_allclose(fit("absdiff(y) ~ 1", data, where=where).params, expected)
+    assert_allclose(fit("f ~ 1", table, pairs=("i", "j"), where=query).params, expected)
+
+
+def test_a_sum_of_levels_is_coded_like_levels(data):
+    with_intercept, without = (
+        fit(f"absdiff(y) ~ {k} + pairsum(g)", data) for k in (1, 0)
+    )
+    assert len(without.params) == 3
+    assert_allclose(without.fittedvalues, with_intercept.fittedvalues)
+    assert (
+        "pairsum(C(g, Sum))[S.a]" in fit("absdiff(y) ~ pairsum(C(g, Sum))", data).params
+    )
+
+
+def test_the_users_own_series_keep_their_labels(data):
+    data = data.reset_index(drop=True).rename_axis("id").sample(frac=1, random_state=0)
+    lookup, held = data.z.copy(), {"z": data.z.sort_index()}  # noqa: F841
+    expected = fit("diff(y) ~ diff(x * z)", data)
+    for term in (
+        "x * id.map(lookup)",
+        "x * held['z']",
+        "x * z.map(lambda v: v if 0 < v < 1 else 0)",
+    ):
+        naive.assert_same_fit(fit(f"diff(y) ~ diff({term})", data), expected)
+
+
+def test_state_and_metrics_depend_on_neither_order_nor_units(data):
+    formula = "diff(y) ~ standardize(diff(x))"
+    naive.assert_same_fit(fit(formula, data), fit(formula, data.sort_values("x")))
+    formula = "absdiff(y) ~ dist(x, z, metric='mahalanobis')"
+    naive.assert_same_fit(
+        fit(formula, data), fit(formula, data.assign(z=data.z * 1e-9))
+    )
+
+
 def test_it_is_a_statsmodels_model(data):
     results = fit("sqdiff(y) ~ pair(g) + absdiff(x)", data)
     assert isinstance(results.model, Model)

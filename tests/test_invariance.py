@@ -84,6 +84,24 @@ def test_timestamps_in_interactions_and_powers():
     assert_allclose(two.tvalues.iloc[-1], one.tvalues.iloc[-1], rtol=1e-6)
 
 
+def test_a_start_far_from_the_root_and_a_perfect_fit():
+    data, matrix = study(0)
+    shared = {"data": data, "pairwise": {"d": matrix}}
+    gamma = families.Gamma(families.links.Log())
+    assert (
+        UGEE.from_formula(
+            "d ~ absdiff(x)", family=gamma, offset="pairsum(4 * x)", **shared
+        )
+        .fit()
+        .converged
+    )
+    exact = UGEE.from_formula(
+        "d ~ absdiff(x)", family=gamma, exposure="d", **shared
+    ).fit()
+    assert exact.converged
+    assert_allclose(exact.params, 0, atol=1e-14)
+
+
 def test_a_response_with_a_large_offset():
     data, matrix = study(0)
     matrix = (matrix * 2**20).round() / 2**20

@@ -121,13 +121,12 @@ class Design:
         columns = [np.require(atom.values, float, "A") for atom in dense]
         packed = np.empty((rows.size, 1 + len(dense)))
 
-        def work(start: int) -> object:
+        def work(start: int) -> None:
             if start < 0:
-                return self.stars
+                self.stars  # noqa: B018 (sorted while other threads copy)
+                return
             stop = min(start + _PACK_FROM, rows.size)
-            return _kernel.pack_rows(
-                rows.left, rows.right, columns, packed, start, stop
-            )
+            _kernel.pack_rows(rows.left, rows.right, columns, packed, start, stop)
 
         list(thread_map(work, range(-_PACK_FROM, rows.size, _PACK_FROM), n_jobs))
         atoms = [

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._typing import Floats
+from .._typing import Bools, Floats
 
 
 @dataclass
@@ -22,6 +22,14 @@ class UnitSums:
     bread: Floats  # (n, p, p) H: the same for the rows' shares of the bread
     cell_outer: Floats  # (p, p) S2: over cells, the outer product of the cell's u
     cells: int  # cells that hold a row
+    # (n, p) what G gains when the unit is left out of the weights' own model too
+    leave_out_shift: Floats | None = None
+
+    def only(self, kept: Bools) -> UnitSums:
+        shift = None if self.leave_out_shift is None else self.leave_out_shift[kept]
+        return UnitSums(
+            self.score[kept], self.bread[kept], self.cell_outer, self.cells, shift
+        )
 
 
 @dataclass

@@ -148,7 +148,8 @@ def leave_one_out(units: UnitSums, root: Floats) -> tuple[Floats, Floats]:
     Both are in the coordinates of `root`, the whitener of B.
     """
     n, p = units.score.shape
-    steps = units.score @ root
+    shift = 0 if units.leave_out_shift is None else units.leave_out_shift
+    steps = (units.score + shift) @ root
     lost = np.zeros((p, p))
     batch = max(1, _CELLS_PER_BATCH // (p * p))
     for start in range(0, n, batch):

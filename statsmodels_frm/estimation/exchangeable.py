@@ -96,7 +96,7 @@ class ExchangeableSums:
         self.correlations: dict[str, float] = {}
         self._loadings = np.zeros((2, 1 + directed))
         self._own, self._reverse = 1.0, 0.0  # E's diagonal and off-diagonal
-        self._degree = np.ones((self._n, 2))
+        self._degree: Floats = np.ones((self._n, 2))
 
     def _sweep(self, c: Floats | None, power: float, data: float = 1.0) -> Sweep:
         """Take away the effects L c, and multiply by E to this power."""

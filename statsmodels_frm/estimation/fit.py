@@ -23,7 +23,7 @@ from .problem import Estimate, Options, Problem
 from .propensity import account_for
 from .solver import InvalidStartError, Solution, Solver
 from .start import candidates, find_start
-from .variances import FixedVariance, warn_of_drift
+from .variances import FixedVariance, drift_note
 
 # From this many subjects, interpolation is faster than visiting the pairs; from
 # a tenth of it for a linear model, whose sums have a closed form.
@@ -240,13 +240,13 @@ class FitState:
                 np.bincount(problem.propensity.units, minlength=len(units.score)) > 0
             )
         if not listed.all():
-            units = replace(units, score=units.score[listed], bread=units.bread[listed])
+            units = units.only(listed)
         return replace(units, cells=units.cells or problem.census.rows), listed
 
     def estimate(self, solution: Solution) -> Estimate:
         problem, census = self.problem, self.problem.census
         params, sums = solution.params, solution.point.sums
-        lost = np.zeros((len(params), 0))
+        lost: Floats = np.zeros((len(params), 0))
         if not solution.converged:
             lost = self.diverging(solution)
         elif not self.family.compiled and self.family.variance.name == "binomial":
@@ -321,7 +321,9 @@ class FitState:
         if first is not None:
             step, sums = solution.params - start.params, start.point.sums
             moved = np.sqrt(step @ sums.bread @ step / max(sums.pearson, 1e-300))
-            warn_of_drift(self.problem.names, first, estimate, float(moved))
+            estimate.drift = drift_note(
+                self.problem.names, first, estimate, float(moved)
+            )
         if not self.options.exchangeable or not estimate.converged:
             return estimate
         self.correlated = ExchangeableSums(self.direct, is_directed(self.direct))
@@ -329,6 +331,7 @@ class FitState:
             self.estimate(self.solve_correlated(solution.params)),
             correlations=self.correlated.correlations,
             independence=estimate,
+            drift=estimate.drift,
         )
         effects = self.correlated.column_effects(solution.params, self.family)
         comparison = compare_with(self.direct, estimate, solution.params, effects)

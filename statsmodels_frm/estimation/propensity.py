@@ -31,13 +31,22 @@ def account_for(
     The derivative of a log weight is minus the subject's score in the binary model,
     so that of the estimating equation comes from the scores `by_subject`.
     """
-    derivative = -propensity.scores[propensity.rows].T @ by_subject
+    scores, rows, unit = propensity.scores, propensity.rows, propensity.units
     scale = np.sqrt(np.diag(propensity.information))[:, None]
-    slopes = np.linalg.solve(
-        propensity.information / scale / scale.T, derivative / scale
+    moves = np.zeros((max(unit.max() + 1, len(units.score)), scores.shape[1]))
+    np.add.at(moves, unit, scores)
+    # Each unit's effect on the binary model's estimates.
+    moves = (
+        np.linalg.solve(propensity.information / scale / scale.T, moves.T / scale)
+        / scale
+    ).T
+    added = len(moves) - len(units.score)
+    score = np.pad(units.score, ((0, added), (0, 0))) - moves @ (
+        scores[rows].T @ by_subject
     )
-    added = max(propensity.units.max() + 1 - len(units.score), 0)
-    score = np.pad(units.score, ((0, added), (0, 0)))
-    np.add.at(score, propensity.units, propensity.scores @ (slopes / scale))
+    # Left out, a unit has no share in that derivative.
+    own = np.einsum("ik,ik->i", moves[unit[rows]], scores[rows])
+    shift = np.zeros_like(score)
+    np.add.at(shift, unit[rows], own[:, None] * by_subject)
     bread = np.pad(units.bread, ((0, added), (0, 0), (0, 0)))
-    return UnitSums(score, bread, units.cell_outer, units.cells)
+    return UnitSums(score, bread, units.cell_outer, units.cells, shift)

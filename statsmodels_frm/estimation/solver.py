@@ -33,6 +33,7 @@ class Point:
     observed: bool
 
     @property
+    @np.errstate(over="ignore", invalid="ignore")
     def decrement(self) -> float:
         """The step's squared length in the metric of the bread."""
         return np.inf if self.step is None else float(self.step @ self.sums.score)
@@ -88,18 +89,35 @@ class Solver:
         return Point(params, sums, root @ (sums.score @ root), observed)
 
     def _has_settled(self, point: Point) -> bool:
-        if point.step is None or point.distance > self.ctol:
+        if point.step is None:
             return False
         if self.eta_metric is None:
-            return True
-        moved, size = (v @ self.eta_metric @ v for v in (point.step, point.params))
-        return bool(moved <= max(100 * self.ctol, 1e-9) ** 2 * (1 + size))
+            return point.distance <= self.ctol
+        moved = self._eta_size(point.step) / (1 + self._eta_size(point.params))
+        near = point.distance <= self.ctol and moved <= max(100 * self.ctol, 1e-9)
+        return near or moved < 1e-15  # a perfect fit has only rounding to measure by
+
+    def _eta_size(self, params: Floats) -> float:
+        """The root mean square of x @ params."""
+        assert self.eta_metric is not None
+        with np.errstate(over="ignore", invalid="ignore"):
+            return float(np.sqrt(np.abs(params @ self.eta_metric @ params)))
+
+    def _within_reach(self, point: Point, step: Floats) -> Floats:
+        """Far from the root of a log model, a step can be too long by any factor,
+        and the way back is slow."""
+        if self.eta_metric is None:
+            return step
+        return step / max(
+            1, self._eta_size(step) / (2 + self._eta_size(point.params) / 2)
+        )
 
     def _advance(self, point: Point, by_unit: bool) -> Point | None:
         """The next point: the step, halved until it does not overshoot."""
         step, near = point.step, point.distance < _NEAR
         if step is None:
             return None
+        step = self._within_reach(point, step)
         for _ in range(_HALVINGS):
             trial = self._point(point.params + step, by_unit, near)
             if trial is not None and trial.step is not None:
@@ -135,7 +153,10 @@ class Solver:
             # The pass by unit is the dearest, and also checks convergence; so make
             # it the next one once that is foreseen to be the last.
             distance = min(point.distance, 1e100)
-            foreseen = 0 < rate * distance**2 < self.ctol * self.margin and distance > self.ctol
+            foreseen = (
+                0 < rate * distance**2 < self.ctol * self.margin
+                and distance > self.ctol
+            )
             following = self._advance(
                 point, by_unit and (settled or self.linear or foreseen)
             )
@@ -162,7 +183,7 @@ class Solver:
             if point.distance <= self.ctol / 10:
                 return Solution(point.params, point, True, path)
             steps.append(point.step)
-            move = _anderson(path, steps, point.sums.bread)
+            move = self._within_reach(point, _anderson(path, steps, point.sums.bread))
             for _ in range(_HALVINGS):
                 trial = self._point(point.params + move, False, False)
                 if trial is not None and trial.decrement < 4 * point.decrement:

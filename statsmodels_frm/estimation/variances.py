@@ -16,7 +16,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 from statsmodels.genmod import families
 
-from .._messages import check_option, sample, warn
+from .._messages import check_option, sample
 from .._typing import Floats
 from ..engine.family import Curve, MeanVariance, Variance
 from ..engine.job import Tile
@@ -250,29 +250,30 @@ class SmoothVariance(FixedVariance):
         return {f"V({mu:.4g})": v for mu, v in sorted(zip(means, values, strict=True))}
 
 
-def warn_of_drift(
+def drift_note(
     names: list[str], first: Estimate, last: Estimate, moved: float
-) -> None:
-    """Warn if learning the variance moved the estimates further than chance would.
+) -> str | None:
+    """A warning, if learning the variance moved the estimates beyond chance.
 
     `moved` is the move of the fitted means, in residual standard deviations.
     """
     if not last.converged or moved < _DRIFT_RESIDUALS:
-        return
+        return None
     change = (last.params - first.params) ** 2
     # Hausman's test by the jackknife, for moves of 2 to 4 of the first standard errors.
     chance = ((last.influence.leave_out - first.influence.leave_out) ** 2).sum(axis=0)
     errors = np.diag(first.sandwich.cov("robust"))
     far = np.flatnonzero(change > np.clip(9 * chance, 4 * errors, 16 * errors))
-    if far.size:
-        k = far[0]
-        warn(
-            "Estimating the working variance moved the estimate of "
-            f"{sample(names[k] for k in far)} further than chance would ({names[k]} "
-            f"from {first.params[k]:.4g} to {last.params[k]:.4g}). That is a sign of a "
-            "wrong mean model, whose estimates depend on how the pairs are weighted. "
-            "Try another link or more terms, or leave variance= out."
-        )
+    if not far.size:
+        return None
+    k = far[0]
+    return (
+        "Estimating the working variance moved the estimate of "
+        f"{sample(names[k] for k in far)} further than chance would ({names[k]} "
+        f"from {first.params[k]:.4g} to {last.params[k]:.4g}). That is a sign of a "
+        "wrong mean model, whose estimates depend on how the pairs are weighted. "
+        "Try another link or more terms, or leave variance= out."
+    )
 
 
 def _guarded(function: Callable[[Floats], Any], mu: Floats) -> Any:

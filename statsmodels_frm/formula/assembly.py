@@ -73,10 +73,11 @@ class TileMaker:
         out = np.zeros((self.size, len(i)))
         rows: Any = slice(None) if wanted.all() else np.flatnonzero(wanted)
         if self.condition is not None:
-            # Rows that a matrix lacks pass, to be counted as missing.
+            # Rows on which it cannot be told pass, to be counted as missing.
             out[0] = 1
-            if wanted.any():
-                out[0, rows] = self.subjects.holds(self.condition, i[rows], j[rows])
+            asked = rows if self.condition.matrices else slice(None)
+            if len(i[asked]):
+                out[0, asked] = self.subjects.holds(self.condition, i[asked], j[asked])
             rows = np.flatnonzero(out[0] * wanted)
         i, j = i[rows], j[rows]
         for factor, parts in self.slots if len(i) else ():

@@ -12,6 +12,7 @@ from patsy import Treatment
 from patsy.contrasts import code_contrast_matrix
 from scipy.spatial.distance import cdist
 
+from .._messages import sample
 from .._typing import Array, Floats, Ints
 from ..engine.design import Atom
 from ..pairs.operators import GAP_METRICS, OPERATORS, SYMMETRIC
@@ -27,6 +28,29 @@ from .levels import (
 )
 
 _MOST_PAIR_LEVELS = 60
+# On levels, the indicators of these add up to a constant, so patsy can code them.
+_ON_LEVELS = ("pair", "left", "right", "pairsum")
+
+
+class _Labels(pd.Categorical):
+    """Refuses comparison with a label that it cannot hold, such as a misspelt one."""
+
+    def _known(self, labels: Any) -> Any:
+        for label in labels:
+            if np.ndim(label) == 0 and label not in self.categories:
+                raise ValueError(
+                    f"{label!r} is not one of {sample(self.categories, 10)}"
+                )
+        return pd.Categorical.from_codes(self.codes, dtype=self.dtype)
+
+    def __eq__(self, other: Any) -> Any:
+        return self._known([other]) == other
+
+    def __ne__(self, other: Any) -> Any:
+        return self._known([other]) != other
+
+    def isin(self, values: Any) -> Any:
+        return self._known(values).isin(values)
 
 
 def cell_levels(count: int) -> list[tuple[int, int]]:
@@ -70,7 +94,7 @@ class Call:
 
     @property
     def is_categorical(self) -> bool:
-        return self.levels is not None and self.operator in ("pair", "left", "right")
+        return self.levels is not None and self.operator in _ON_LEVELS
 
     @property
     def is_compiled(self) -> bool:
@@ -119,7 +143,9 @@ class Call:
         if options["metric"] in ("seuclidean", "se", "s"):
             options.setdefault("V", points.var(axis=0, ddof=1))
         if options["metric"] in ("mahalanobis", "mahal", "mah"):
-            options.setdefault("VI", np.linalg.pinv(np.atleast_2d(np.cov(points.T))))
+            sd = points.std(axis=0, ddof=1)[:, None] + 1e-150
+            correlation = np.atleast_2d(np.cov(points.T / sd))
+            options.setdefault("VI", np.linalg.pinv(correlation) / sd / sd.T)
         if not self.is_compiled:
             try:
                 cdist(points[:1], points[:1], **options)
@@ -159,7 +185,7 @@ class Call:
                 "or pair() for levels, or convert the column with pd.to_numeric."
             )
         self.levels = observed_levels(value, self.code)
-        if self.is_categorical:
+        if self.operator in ("left", "right"):
             return
         if len(self.levels) < 2:
             raise ValueError(f"{self.code} has one level only. Drop the term.")
@@ -193,6 +219,9 @@ class Call:
 
     def at(self, operand: Array, i: Ints, j: Ints) -> Any:
         """The value for these pairs, for use in a larger expression."""
+        if self.operator == "pairsum" and self.coding is not None:
+            counts = self.coding[operand[i]] + self.coding[operand[j]]
+            return counts[:, 0] if counts.shape[1] == 1 else counts
         if self.is_categorical:
             if self.operator == "pair":
                 codes = self.cells[operand[i], operand[j]]
@@ -200,7 +229,7 @@ class Call:
                 codes = operand[i if self.operator == "left" else j]
             if all(isinstance(level, bool) for level in self.categories):
                 return np.array(self.categories)[codes]
-            return pd.Categorical.from_codes(codes, self.categories)
+            return _Labels.from_codes(codes, self.categories)
         if not self.is_compiled:
             return _paired_distances(operand.T, i, j, self.options)
         columns = [self.atom(operand, k).at(i, j) for k in range(len(self.suffixes))]

@@ -18,7 +18,7 @@ def _from_polars(column: Any) -> Any:
     if type(column.dtype).__name__ == "Enum":
         levels = column.dtype.categories.to_list()
         return pd.Categorical(values, levels, ordered=True)
-    return values
+    return list(values) if values.ndim > 1 else values
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -121,6 +121,8 @@ class Columns:
         """The rows that ``frame.loc[subset]`` would select."""
         if subset is None:
             return self
+        if callable(subset):
+            subset = subset(self.frame)
         if hasattr(subset, "to_numpy") and not isinstance(
             subset, (pd.Series, pd.Index)
         ):
@@ -129,7 +131,7 @@ class Columns:
             rows = pd.Series(self.positions, self.frame.index).loc[subset]
             if not isinstance(rows, pd.Series):
                 raise KeyError(subset)
-        except (KeyError, IndexError, ValueError, pd.errors.IndexingError) as error:
+        except (LookupError, TypeError, ValueError, pd.errors.IndexingError) as error:
             raise ValueError(
                 f"subset must be a boolean mask or a list of index labels: {error}"
             ) from None
@@ -149,7 +151,7 @@ class Columns:
             unique = values.index.is_unique and index.is_unique
             if unique and index.isin(values.index).all():
                 values = values.reindex(index)
-            elif not isinstance(values.index, pd.RangeIndex):
+            elif not values.index.equals(pd.RangeIndex(len(values))):
                 raise ValueError(
                     f"The index of {name} ({sample(values.index, 3)}) does not cover "
                     f"the data's ({sample(index, 3)}). Give it the same labels, or "
@@ -167,6 +169,12 @@ class Columns:
     def resolve(self, argument: str, value: Any) -> str:
         """The name under which a column, given by name or as an array, is found."""
         if not isinstance(value, str):
+            if np.shape(value)[1:] == (1,):
+                value = value.iloc[:, 0] if hasattr(value, "iloc") else np.ravel(value)
+            if np.ndim(value) > 1:
+                raise ValueError(
+                    f"{argument}= must be one column, not of shape {np.shape(value)}."
+                )
             self.attach(f"{argument}=", value)
             return f"{argument}="
         if value not in self:
@@ -180,6 +188,23 @@ class Columns:
         if name not in self._cache:
             self._cache[name] = self._read(name)
         return self._cache[name]
+
+    def labelled(self, name: str) -> Any:
+        values = self[name]
+        is_pandas = isinstance(values, (pd.Series, pd.DataFrame))
+        return values.set_axis(self.index) if is_pandas else values
+
+    def unlabelled(self, value: Any) -> Any:
+        """A result of labelled columns, in the order of the rows."""
+        if not isinstance(value, (pd.Series, pd.DataFrame)):
+            return value
+        index = self.index
+        moved = not value.index.equals(index) and value.index.is_unique
+        # A fresh Series, as from pd.Series(array), is in order already.
+        fresh = isinstance(value.index, pd.RangeIndex) and len(value) == len(index)
+        if moved and not fresh and index.isin(value.index).all():
+            value = value.reindex(index)
+        return value.reset_index(drop=True)
 
     def _read(self, name: str) -> Any:
         if name in self.attached:

@@ -299,7 +299,8 @@ class Effects:
         ]
 
     def has_empty_cell(self, call: Call) -> bool:
-        return call.is_categorical and self.filled_cells(call) != call.categories
+        has_cells = call.is_categorical and call.operator != "pairsum"
+        return has_cells and self.filled_cells(call) != call.categories
 
     def add_cells(self, name: str, column: pd.Series, call: Call) -> None:
         assert call.levels is not None

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import ast
 import builtins
+import io
+import tokenize
 from collections.abc import Callable, Container, Iterable, Mapping
-from dataclasses import dataclass, field
-from functools import lru_cache
+from dataclasses import dataclass, field, replace
+from functools import lru_cache, reduce
 from types import CodeType
 from typing import Any
 
@@ -15,7 +17,7 @@ import pandas as pd
 import patsy.builtins
 
 from .._messages import suggestion
-from .columns import Columns
+from .columns import Columns, is_missing
 from .levels import Coded
 
 OPERATOR_NAMES = (
@@ -40,14 +42,30 @@ def log_exposure(values: Any) -> Any:
     return np.log(values)
 
 
+def _truth(values: Any) -> Any:
+    array = np.asarray(values)
+    if (
+        array.dtype != bool
+        and not ((array == 0) | (array == 1) | (array != array)).all()
+    ):
+        raise ValueError("&, | and ~ take conditions, not other numbers")
+    return values
+
+
+def _isin(values: Any, options: Any) -> Any:
+    options = list(options)
+    return values.isin(options) if hasattr(values, "isin") else np.isin(values, options)
+
+
 BUILTINS: dict[str, Any] = {
     **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
     "C": Coded,
     "np": np,
     "_log_exposure": log_exposure,
-    "_and": np.logical_and,
-    "_or": np.logical_or,
-    "_not": np.logical_not,
+    "_and": lambda a, b: np.logical_and(_truth(a), _truth(b)),
+    "_or": lambda a, b: np.logical_or(_truth(a), _truth(b)),
+    "_not": lambda a: np.logical_not(_truth(a)),
+    "_isin": _isin,
 }
 
 
@@ -69,11 +87,21 @@ class Expression:
     variables: dict[str, str] = field(default_factory=dict)  # name -> column
     constants: dict[str, Any] = field(default_factory=dict)  # the user's objects
     transforms: dict[str, Any] = field(default_factory=dict)  # innermost first
-    handles_missing: bool = False
+    tolerated: list[str] = field(default_factory=list)  # may be missing: x.fillna(0)
 
-    def _run(self, values: Mapping[str, Any], calls: Mapping[str, Any]) -> Any:
+    @property
+    def required(self) -> list[str]:
+        """The columns in which a missing value makes the row missing."""
+        return [c for c in self.variables.values() if c not in self.tolerated]
+
+    def _uses_labels(self, values: Any) -> bool:
+        return isinstance(values, Columns) and self.source not in self.variables
+
+    def _run(self, values: Any, calls: Mapping[str, Any]) -> Any:
         names = {**BUILTINS, **self.constants, **calls}
-        names.update((name, values[column]) for name, column in self.variables.items())
+        # With their labels, columns line up with the user's own Series.
+        read = values.labelled if self._uses_labels(values) else values.__getitem__
+        names.update((name, read(column)) for name, column in self.variables.items())
         try:
             # NaN and infinity are dealt with by name afterwards.
             with np.errstate(all="ignore"):
@@ -86,7 +114,12 @@ class Expression:
             ) from error
 
     def evaluate(self, values: Any) -> Any:
-        return self._run(values, {k: t.transform for k, t in self.transforms.items()})
+        value = self._run(values, {k: t.transform for k, t in self.transforms.items()})
+        if not self._uses_labels(values):
+            return value
+        if isinstance(value, Coded):
+            return replace(value, data=values.unlabelled(value.data))
+        return values.unlabelled(value)
 
     def learn(self, chunks: Callable[[], Iterable[Any]]) -> None:
         """Fit the stateful transforms anew, with one pass over `chunks` for each."""
@@ -94,8 +127,10 @@ class Expression:
         for name, old in self.transforms.items():
             transform = self.transforms[name] = type(old)()
 
-            def memorise(*args: Any, _to: Any = transform, **kwargs: Any) -> None:
-                _to.memorize_chunk(*args, **kwargs)
+            def memorise(x: Any, *args: Any, _to: Any = transform, **more: Any) -> None:
+                # One NaN would spoil the state, and with it every row.
+                missing = is_missing(x)
+                _to.memorize_chunk(x if missing is None else x[~missing], *args, **more)
                 raise _Memorised
 
             for values in chunks():
@@ -110,12 +145,27 @@ class Expression:
             calls[name] = transform.transform
 
 
+def _with_words(code: str) -> str:
+    """& and | as `and` and `or`, which bind more loosely than comparisons, as in
+    pandas' query: a & b < 2 means a & (b < 2)."""
+    words = {"&": "and", "|": "or"}
+    if not any(sign in code for sign in words):
+        return code
+    tokens = tokenize.generate_tokens(io.StringIO(code).readline)
+    return tokenize.untokenize(
+        (tokenize.NAME, words[t.string])
+        if t.type == tokenize.OP and t.string in words
+        else t[:2]
+        for t in tokens
+    )
+
+
 def parse(code: str) -> ast.expr:
     try:
-        return ast.parse(code.strip(), mode="eval").body
-    except SyntaxError as error:
+        return ast.parse(_with_words(code.strip()), mode="eval").body
+    except (SyntaxError, tokenize.TokenError) as error:
         raise ValueError(
-            f"{code!r} is not a valid expression ({error.msg}). Write a name with "
+            f"{code!r} is not a valid expression ({error.args[0]}). Write a name with "
             'spaces or signs in it as Q("the name").'
         ) from None
 
@@ -127,6 +177,10 @@ def called_name(node: ast.AST) -> str | None:
 
 def _call(function: str, *args: ast.expr) -> ast.Call:
     return ast.Call(ast.Name(function, ast.Load()), list(args), [])
+
+
+def _joined(function: str, parts: Iterable[ast.expr]) -> ast.expr:
+    return reduce(lambda a, b: _call(function, a, b), parts)
 
 
 class Reader(ast.NodeTransformer):
@@ -151,9 +205,16 @@ class Reader(ast.NodeTransformer):
             for n in nodes
             if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)
         }
-        used = {getattr(n, "attr", None) or getattr(n, "id", None) for n in nodes}
-        self.out.handles_missing = bool(used & _HANDLES_MISSING)
-        self.out.source = ast.unparse(self.visit(tree))
+        tree = self.visit(tree)
+        self.out.source = ast.unparse(tree)
+        for node in ast.walk(tree):
+            function = getattr(node, "func", None)
+            if (
+                getattr(function, "attr", getattr(function, "id", ""))
+                in _HANDLES_MISSING
+            ):
+                inside = (getattr(part, "id", "") for part in ast.walk(node))
+                self.out.tolerated += filter(None, map(self.out.variables.get, inside))
         return self.out
 
     def variable(self, column: str) -> ast.Name:
@@ -237,19 +298,28 @@ class Reader(ast.NodeTransformer):
             self.out.transforms[node.func.id] = kind()
         return node
 
+    def visit_Lambda(self, node: ast.Lambda) -> ast.expr:
+        """Its body is ordinary Python, on single values."""
+        for part in ast.walk(node.body):
+            if isinstance(part, ast.Name) and part.id not in self.local:
+                part.id = self.visit_Name(part).id  # type: ignore[attr-defined]
+        return node
+
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
         function = "_and" if isinstance(node.op, ast.And) else "_or"
-        out, *rest = map(self.visit, node.values)
-        for value in rest:
-            out = _call(function, out, value)
-        return out
+        return _joined(function, map(self.visit, node.values))
 
-    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
-        # same() gives 0 and 1, on which & and | would be errors.
-        if isinstance(node.op, (ast.BitAnd, ast.BitOr)):
-            function = "_and" if isinstance(node.op, ast.BitAnd) else "_or"
-            return _call(function, self.visit(node.left), self.visit(node.right))
-        return self.generic_visit(node)
+    def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        """Chains and `in`, row by row."""
+        sides = [self.visit(side) for side in (node.left, *node.comparators)]
+        parts: list[ast.expr] = []
+        for a, op, b in zip(sides, node.ops, sides[1:], strict=False):
+            if isinstance(op, (ast.In, ast.NotIn)):
+                found = _call("_isin", a, b)
+                parts.append(found if isinstance(op, ast.In) else _call("_not", found))
+            else:
+                parts.append(ast.Compare(a, [op], [b]))
+        return _joined("_and", parts)
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
         if isinstance(node.op, (ast.Invert, ast.Not)):

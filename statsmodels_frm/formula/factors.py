@@ -37,7 +37,7 @@ class Factor:
         if (
             call is None
             or not call.is_compiled
-            or (self.boxed and not call.is_categorical)
+            or (self.boxed and (not call.is_categorical or call.operator == "pairsum"))
         ):
             return None
         return call
@@ -86,7 +86,7 @@ class _PairReader(Reader):
         if name in self.matrices:
             return self.variable(name)
         if self.is_column(name):
-            if np.shape(self.columns.attached.get(name)) == (len(self.columns),) * 2:
+            if np.shape(self.columns.attached.get(name, 0)) == (len(self.columns),) * 2:
                 raise ValueError(
                     f"Pass the matrix {name} as pairwise={{{name!r}: {name}}}."
                 )

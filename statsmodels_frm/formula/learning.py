@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from itertools import islice
 from typing import Any
 
@@ -11,6 +12,8 @@ import pandas as pd
 from .._limits import check_bytes
 from .._messages import sample, warn
 from .._typing import Ints
+from ..pairs.operators import SYMMETRIC
+from ..pairs.rows import Grid
 from .assembly import Subjects
 from .calls import cell_levels
 from .factors import Factor
@@ -20,41 +23,63 @@ from .symmetry import Pairs
 _MOST_LEVELS = 2000
 
 
-def _is_row_by_row(subjects: Subjects, factor: Factor, i: Ints, j: Ints) -> bool:
-    """Whether a pair's value is the same whichever other pairs are there."""
-    whole = np.asarray(unboxed(subjects.value(factor, i, j)))
-    half = (len(i) + 1) // 2
-    for rows in (slice(half), slice(half - 1, None), slice(1), slice(-1, None)):
-        part = np.asarray(unboxed(subjects.value(factor, i[rows], j[rows])))
-        if part.shape != whole[rows].shape:
-            return False
-        if is_numeric(part) and is_numeric(whole):
-            size = np.abs(whole[np.isfinite(whole)]).max(initial=0)
-            if not np.allclose(part, whole[rows], 1e-9, 1e-12 * size, equal_nan=True):
-                return False
-        elif not (pd.isna(part) | (part == whole[rows])).all():
-            return False
-    return True
+def _agree(one: Any, other: Any) -> bool:
+    if one.shape != other.shape:
+        return False
+    if is_numeric(one) and is_numeric(other):
+        size = np.abs(other[np.isfinite(other)]).max(initial=0)
+        return np.allclose(one, other, 1e-9, 1e-12 * size, equal_nan=True)
+    return bool((pd.isna(one) | (one == other)).all())
 
 
-def learn_form(subjects: Subjects, factor: Factor, pairs: Pairs, n_pairs: int) -> Any:
+def _is_row_by_row(subjects: Subjects, factor: Factor, pairs: Pairs) -> bool:
+    """Whether a pair's value is the same whichever other pairs are there: in its
+    tile, among pairs from every tile, and alone."""
+
+    def value(i: Ints, j: Ints) -> Any:
+        return np.asarray(unboxed(subjects.value(factor, i, j)))
+
+    samples = []
+    for i, j in pairs():
+        whole = value(i, j)
+        rows = [*np.linspace(0, len(i) - 1, 16).astype(int)]
+        if is_numeric(whole):
+            first = np.nan_to_num(whole.reshape(len(i), -1)[:, 0])
+            rows[:0] = first.argmin(), first.argmax()
+        samples.append((i[rows], j[rows], whole[rows]))
+    if len({values.shape[1:] for _, _, values in samples}) > 1:
+        return False
+    i, j, expected = map(np.concatenate, zip(*samples, strict=True))
+    parts = (slice(None), slice(1), slice(1, 2), slice(-1, None))
+    return all(_agree(value(i[rows], j[rows]), expected[rows]) for rows in parts)
+
+
+def learn_form(subjects: Subjects, factor: Factor, pairs: Pairs, grid: Grid) -> Any:
     """Fit its transforms and find its columns. Returns its value on some pairs, or
     None if it is plain numbers that the kernel makes."""
     if factor.call is not None:
         factor.suffixes = factor.call.suffixes
     if not (factor.needs_tile or factor.boxed):
         return None
-    expression = factor.expression
+    expression, directed = factor.expression, grid.directed
     streams = ("Center", "Standardize")
     if any(type(t).__name__ not in streams for t in expression.transforms.values()):
         check_bytes(
-            32.0 * n_pairs,
+            32.0 * grid.size,
             f"Placing the knots of {factor.name}, which keeps a value for each pair,",
             "Put the spline inside the operator, or use fewer pairs",
         )
+
+    def inputs() -> Iterator[dict[str, Any]]:
+        for i, j in pairs():
+            yield subjects.inputs(factor, i, j)
+            # Else the state would depend on which subject stands on the left.
+            if not directed and factor.symmetry(directed) != SYMMETRIC:
+                yield subjects.inputs(factor, j, i)
+
     for i, j in islice(pairs(), 1):
-        expression.learn(lambda: (subjects.inputs(factor, *ij) for ij in pairs()))
-        if not _is_row_by_row(subjects, factor, i, j):
+        expression.learn(inputs)
+        if factor.needs_tile and not _is_row_by_row(subjects, factor, pairs):
             raise ValueError(
                 f"The value of {factor.name} for one pair depends on the other pairs, "
                 "and pairs are evaluated a tile at a time. Use center() or "
@@ -99,7 +124,7 @@ def learn_levels(
         possible = list(data.dtype.categories)
     elif is_numeric(data, bools=True) and not is_numeric(data):
         possible = [False, True]
-    if call is None or not has_all:
+    if call is None or not (has_all or call.operator == "pairsum"):
         seen = _scan_levels(subjects, factor, pairs, possible)
     elif call.operator == "pair":
         sizes = np.bincount(subjects.operands[call.code])

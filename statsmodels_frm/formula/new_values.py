@@ -96,7 +96,7 @@ def known_values(
 ) -> tuple[Bools, list[Any]]:
     """Which rows have a value for every expression, and the values on those rows."""
     known = np.ones(len(columns), bool)
-    for name in variables_of(e for e in expressions if not e.handles_missing):
+    for name in dict.fromkeys(c for e in expressions for c in e.required):
         if (missing := is_missing(columns[name])) is not None:
             known &= ~missing
     while known.any():

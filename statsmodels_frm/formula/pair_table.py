@@ -98,7 +98,9 @@ class _Builder:
         self.columns, values = screen.evaluate(columns, expressions)
         for name, value in zip(factors, values, strict=True):
             if is_numeric(value):
-                refuse_infinite(as_numbers(value, name), name, self.columns.index)
+                refuse_infinite(
+                    as_numbers(value, name), name.rstrip("="), self.columns.index
+                )
         return dict(zip(factors, values, strict=True))
 
     def row_weights(self, rows: RowList, ids: pd.Index) -> Floats | None:
@@ -127,9 +129,7 @@ class _Builder:
     def refuse_groups_by_row(self, ids: pd.Index) -> None:
         """With integer ids, a column of the table would pass for a map of subjects."""
         groups, rows = self.request.groups, self.columns.frame.index
-        if isinstance(groups, (str, Mapping)) or not len(groups) == len(rows) != len(
-            ids
-        ):
+        if np.ndim(groups) != 1 or not len(groups) == len(rows) != len(ids):
             return
         if not isinstance(groups, pd.Series) or groups.index.equals(rows):
             raise ValueError(
@@ -254,8 +254,7 @@ def from_arrays(endog: Any, exog: Any, request: Request) -> PairData:
         for name in ["endog=", *names]
     }
     factors.update((factor.name, factor) for factor in builder.offsets.values())
-    values = builder.evaluate({name.rstrip("="): f for name, f in factors.items()})
-    assembly = RowAssembly(dict(zip(factors, values.values(), strict=True)))
+    assembly = RowAssembly(builder.evaluate(factors))
     rows, ids = builder.rows(assembly)
     design = assembly.design(rows, assembly.add(factors["endog="]), None)
     design.atoms[design.response].name = str(getattr(endog, "name", None) or "y")

@@ -64,9 +64,8 @@ class Screen:
         Inputs are screened first, or `x > 0` would be False for a missing x; and
         transforms learn from just the rows that stay.
         """
-        careless = (e for e in expressions if not e.handles_missing)
         columns = self.complete_rows(
-            columns, (name for e in careless for name in e.variables.values())
+            columns, (c for e in expressions for c in e.required)
         )
         values: list[Any] = []
         while len(values) < len(expressions):

@@ -27,9 +27,6 @@ def _conjuncts(node: ast.expr) -> Iterator[ast.expr]:
     if isinstance(node, ast.BoolOp) and isinstance(node.op, ast.And):
         for value in node.values:
             yield from _conjuncts(value)
-    elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd):
-        yield from _conjuncts(node.left)
-        yield from _conjuncts(node.right)
     else:
         yield node
 

@@ -26,7 +26,7 @@ from .learning import learn_form, learn_levels, no_pairs
 from .levels import as_numbers, is_numeric
 from .screening import Screen
 from .selection import read_where
-from .symmetry import check_no_intercept_needed, check_terms, find_symmetry
+from .symmetry import Pairs, check_no_intercept_needed, check_terms, find_symmetry
 from .terms import Spec, code_terms, read_formula
 from .units import BinaryFit, as_groups, checked_weights, with_mean_one
 
@@ -62,7 +62,7 @@ class _Builder:
         self.columns = Columns(
             as_frame(request.data), isinstance(request.data, pd.DataFrame)
         )
-        if not isinstance(request.pairwise or {}, Mapping):
+        if not isinstance(request.pairwise, Mapping | None):
             raise ValueError("pairwise= must be a dict, such as {'bc': matrix}.")
         self.pairwise = dict(request.pairwise or {})
         self.calls: dict[str, Call] = {}
@@ -74,6 +74,7 @@ class _Builder:
         self.read_offset("exposure", request.exposure, "_log_exposure({})")
         self.selection = read_where(request.where, self.read)
         self.weights: Floats | None = None
+        self.keeps_both_ways = True
 
     def read(self, code: str) -> Factor:
         return read_pair_factor(
@@ -105,6 +106,8 @@ class _Builder:
         self.binary_fit = BinaryFit.of(request.weights, index)
         weights = request.weights
         if self.binary_fit is not None:
+            if not isinstance(request.data, pd.DataFrame):
+                self.binary_fit = self.binary_fit.by_position(index)
             weights = self.binary_fit.for_subjects(index)
         self.named = {
             argument: everyone.resolve(argument, value)
@@ -186,35 +189,44 @@ class _Builder:
         return map_pairs(design, lambda tile: (tile.left, tile.right))
 
     def learn_forms(self) -> None:
-        subjects, size = self.subjects, self.grid.size
-        if size == 0:
+        subjects, grid = self.subjects, self.grid
+        if grid.size == 0:
             raise no_pairs()
         if (condition := self.selection.rest) is not None:
-            learn_form(subjects, condition, lambda: self.pairs(False), size)
+            learn_form(subjects, condition, lambda: self.pairs(False), grid)
             self.check_condition(condition)
         self.samples = {
-            name: learn_form(subjects, factor, self.pairs, size)
+            name: learn_form(subjects, factor, self.pairs, grid)
             for name, factor in self.factors.items()
         }
-        response, call = self.response, self.response.call
-        value = learn_form(subjects, response, self.pairs, size)
-        has_levels = call is not None and call.is_categorical
-        if len(response.suffixes) > 1 or has_levels:
+        self.check_one_number(
+            self.response, learn_form(subjects, self.response, self.pairs, grid)
+        )
+        for name in self.offsets.values():
+            self.check_one_number(self.factors[name], self.samples[name])
+
+    def check_one_number(self, factor: Factor, value: Any) -> None:
+        if len(factor.suffixes) > 1 or (factor.call and factor.call.is_categorical):
             raise ValueError(
-                f"The response {response.name} must be one number for each pair. For "
-                "several at once, see FRM."
+                f"{factor.name} must be one number for each pair, not levels or "
+                "several columns. For several responses at once, see FRM."
             )
         if value is not None:
-            as_numbers(value, f"The response {response.name}")
+            as_numbers(value, factor.name)
+
+    def symmetry_of(self, factor: Factor, pairs: Pairs) -> str | None:
+        """From its form if that tells, else from its values."""
+
+        def value(i: Ints, j: Ints) -> Floats:
+            return as_numbers(self.subjects.value(factor, i, j), factor.name)[0]
+
+        return factor.symmetry(self.request.directed) or find_symmetry(value, pairs)
 
     def check_condition(self, condition: Factor) -> None:
-        if self.request.directed or condition.symmetry(False) == SYMMETRIC:
-            return
-
-        def holds(i: Ints, j: Ints) -> Floats:
-            return 1.0 * self.subjects.holds(condition, i, j)
-
-        if find_symmetry(holds, lambda: self.pairs(False)) != SYMMETRIC:
+        self.keeps_both_ways = (
+            self.symmetry_of(condition, lambda: self.pairs(False)) == SYMMETRIC
+        )
+        if not (self.keeps_both_ways or self.request.directed):
             raise ValueError(
                 f"where={condition.name!r} changes when the two subjects swap places. "
                 "Make it symmetric, or pass directed=True."
@@ -277,13 +289,9 @@ class _Builder:
 
     def response_symmetry(self) -> str | None:
         response, directed = self.response, self.request.directed
-
-        def value(i: Ints, j: Ints) -> Floats:
-            return as_numbers(self.subjects.value(response, i, j), response.name)[0]
-
-        symmetry = response.symmetry(directed)
-        if symmetry is None and not response.is_matrix:
-            symmetry = find_symmetry(value, self.pairs)
+        if directed and response.is_matrix:
+            return None
+        symmetry = self.symmetry_of(response, self.pairs)
         if symmetry is None and not directed:
             raise ValueError(
                 f"The response {response.name} is neither symmetric nor antisymmetric "
@@ -291,6 +299,26 @@ class _Builder:
                 "rows. Use an operator such as pindex() or absdiff(), or directed=True."
             )
         return symmetry
+
+    def needs_intercept(self) -> bool:
+        """For a directed, antisymmetric response: whether the user asks for one, or
+        where= or an offset tells the two directions apart."""
+        offsets = (self.factors[name] for name in self.offsets.values())
+        return (
+            self.formula.writes_intercept
+            or not self.keeps_both_ways
+            or any(self.symmetry_of(f, self.pairs) != ANTISYMMETRIC for f in offsets)
+        )
+
+    def contrast(self, name: str) -> Any:
+        """What C() asks for, around the operator or inside it."""
+        call, contrast = (
+            self.factors[name].call,
+            getattr(self.samples[name], "contrast", None),
+        )
+        if contrast is None and call is not None and call.operator != "pair":
+            return getattr(call.arguments[0].evaluate(self.columns), "contrast", None)
+        return contrast
 
     def code(self, census: Census, symmetry: str | None) -> Spec:
         directed, terms = self.request.directed, self.formula.terms
@@ -301,7 +329,7 @@ class _Builder:
             if self.is_categorical(name):
                 value = self.samples[name]
                 learn_levels(self.subjects, factor, value, self.pairs, has_all)
-                contrasts[name] = getattr(value, "contrast", None)
+                contrasts[name] = self.contrast(name)
         centre = None
         if symmetry in (ANTISYMMETRIC, COMPLEMENTARY):
             centre = self.request.centre(symmetry)
@@ -316,7 +344,7 @@ class _Builder:
         self.drops_intercept = (
             centre is not None
             and () in terms
-            and not (directed and self.formula.writes_intercept)
+            and not (directed and self.needs_intercept())
         )
         if self.drops_intercept:
             terms = tuple(filter(None, terms))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -47,21 +47,21 @@ def as_groups(labels: Any) -> tuple[Units, pd.Index]:
 
 def groups_by_id(groups: Any, ids: pd.Index) -> pd.Series:
     """The group of each of these subjects of a pair table."""
-    if isinstance(groups, str):
+    if isinstance(groups, pd.DataFrame) or np.isscalar(groups):
         raise ValueError(
             "For a pair table, groups= maps each subject's id to its group: pass a "
             "dict or a Series indexed by id, not a column's name."
         )
     if not isinstance(groups, pd.Series):
         groups = pd.Series(dict(groups) if isinstance(groups, Mapping) else groups)
+    groups = groups.dropna()
     places = locate(ids, groups.index, "groups=")
-    labels = groups.iloc[places]
-    if (absent := (places < 0) | labels.isna().to_numpy()).any():
+    if (absent := places < 0).any():
         raise ValueError(
             f"groups= gives no group for {sample(ids[absent])}. Give every subject one."
             + type_hint(ids[absent], groups.index)
         )
-    return labels
+    return groups.iloc[places]
 
 
 @dataclass
@@ -101,6 +101,17 @@ class BinaryFit:
             weights = pd.Series(1 / np.where(own == 1, chance, 1 - chance), labels)
         return cls(weights, model.score_obs(params), -model.hessian(params))
 
+    def by_position(self, ids: pd.Index) -> BinaryFit:
+        """For data with no labels of its own, whose rows are numbered `ids`."""
+        if len(self.weights) != len(ids):
+            raise ValueError(
+                f"The model in weights= has {len(self.weights):,} rows, and the data "
+                f"has {len(ids):,} and no index to match them by. Pass a pandas "
+                "DataFrame or Series with the model's ids, or one row for each of "
+                "the model's, with NaN for those who dropped out."
+            )
+        return replace(self, weights=self.weights.set_axis(ids))
+
     def for_subjects(self, ids: pd.Index) -> Floats:
         """The weights of these subjects; NaN for any that the model lacks."""
         places = locate(ids, self.weights.index, "the model in weights=")
@@ -112,6 +123,10 @@ class BinaryFit:
         """Also the units' ids, followed by those that only this model has."""
         labels = self.weights.index
         if groups is not None:
+            if isinstance(groups, pd.Series) and groups.hasnans:
+                # Those with no group are in no pair, and count as units of their own.
+                alone = [f"({label})" for label in groups.index]
+                groups = groups.astype(object).mask(groups.isna(), alone)
             labels = pd.Index(groups_by_id(groups, labels), tupleize_cols=False)
         unit_ids = unit_ids.append(labels[~labels.isin(unit_ids)].unique())
         rows = self.weights.index.get_indexer(ids)

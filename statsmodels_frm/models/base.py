@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -204,8 +205,8 @@ class SandwichResults(SavedResults, LikelihoodModelResults):
         for problem in self._variance_problems(cov_type):
             if problem not in self._notes:
                 warn(problem)
-        other = object.__new__(type(self))
-        vars(other).update(vars(self), cov_type=cov_type, _cache={})
+        other = copy.copy(self)
+        other.cov_type, other._cache = cov_type, {}
         other.use_t = cov_type == "robust"
         other.cov_params_default = self._sandwich.cov(cov_type)
         return other

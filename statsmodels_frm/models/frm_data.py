@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -179,14 +179,7 @@ class SubjectData:
         if self._labelled:
             check_unique(self.ids, "the data")
             return fit
-        if len(fit.weights) != len(self.ids):
-            raise ValueError(
-                f"The model in weights= has {len(fit.weights):,} rows, and the data "
-                f"has {len(self.ids):,} and no index to match them by. Pass a pandas "
-                "DataFrame or Series with the model's ids, or one row for each of "
-                "the model's, with NaN for those who dropped out."
-            )
-        return replace(fit, weights=fit.weights.set_axis(self.ids))
+        return fit.by_position(self.ids)
 
     def propensity(
         self, ids: pd.Index, unit_ids: pd.Index

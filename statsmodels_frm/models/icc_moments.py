@@ -77,7 +77,7 @@ def _residual_squares(
     laplacian = np.diag(np.bincount(rater)) - links.toarray()
     parts, part = csgraph.connected_components(links, directed=False)
     inverse = np.linalg.inv(laplacian + (part == part[:, None]))
-    effects = inverse @ np.bincount(rater, within)
+    effects: Floats = inverse @ np.bincount(rater, within)
     residuals = within - _centred(effects[rater], subject)
 
     lost, lost_df = np.zeros((2, len(sizes)))
@@ -97,7 +97,7 @@ def _residual_squares(
             lost[batch] = (along**2 / np.where(free, values, np.inf)).sum(axis=1)
             lost_df[batch] = free.sum(axis=1)
     df = len(subject) - len(sizes) - (len(part) - parts)
-    return residuals @ residuals, df, lost, lost_df
+    return float(residuals @ residuals), df, lost, lost_df
 
 
 def incomplete_moments(

@@ -30,6 +30,13 @@ def _report_convergence(results: UGEEResults) -> None:
             "converge and the standard error is NaN. Drop the term, or merge the "
             "levels concerned."
         )
+    elif results._independence is not None:
+        message = (
+            "The fit converged under Independence but did not converge under "
+            "Exchangeable, so its numbers cannot be trusted. That points to a mean "
+            "model that is wrong between subjects: check the terms and any offset, or "
+            "use Independence()."
+        )
     else:
         message = (
             "The fit did not converge in "
@@ -56,6 +63,8 @@ def _describe_nuisances(results: UGEEResults, estimate: Estimate) -> None:
         results._notes.append(
             "The response is not over-dispersed, so zeta is held at 0."
         )
+    if estimate.drift:
+        results._note(estimate.drift)
     if estimate.independence is None:
         return
     results._notes.append(results.cov_struct.summary())

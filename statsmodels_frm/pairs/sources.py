@@ -164,6 +164,12 @@ def as_source(name: str, value: Any) -> Source:
         value, ids = value.condensed, value.ids
     elif isinstance(value, pd.DataFrame):
         value, ids = _columns_as_rows(name, value), value.index
+    elif isinstance(getattr(value, "index", None), pd.MultiIndex):
+        raise ValueError(
+            f"The matrix {name!r} is a Series labelled by pairs. Make it square with "
+            ".unstack(), with the same ids on both axes, or fit it as a pair table, "
+            "with pairs=."
+        )
     elif hasattr(value, "ids") and hasattr(value, "data"):  # scikit-bio's
         value, ids = value.data, pd.Index(list(value.ids))
     values = _as_floats(name, value)

@@ -36,7 +36,8 @@ class BinomialPass:
         mapper: Mapper,
     ) -> None:
         p, n = subjects.z.shape
-        self.score, self.bread = np.zeros(p), np.zeros((p, p))
+        self.score: Floats = np.zeros(p)
+        self.bread: Floats = np.zeros((p, p))
         self.units = None
         if by_unit:
             arrays = np.zeros((n, p)), np.zeros((n, p, p)), np.zeros((p, p))

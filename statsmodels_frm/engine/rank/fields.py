@@ -157,13 +157,19 @@ def sum_fields(
         else:
             u = lower.mixed(lower.factor.basis(i)), low.rank
             v = upper.mixed(upper.factor.basis(j)), high.rank
-            rule = strict, tie, same
             at_low = at_high = sweep(
-                *v, *u, lower.charges(i), below[band], *rule, downward=False
+                *v, *u, lower.charges(i), below[band], strict, tie, same, downward=False
             )
             if not mirrored:
                 at_low = sweep(
-                    *u, *v, upper.charges(j), above[band], *rule, downward=True
+                    *u,
+                    *v,
+                    upper.charges(j),
+                    above[band],
+                    strict,
+                    tie,
+                    same,
+                    downward=True,
                 )
         return use(low, at_low, high, at_high)
 
