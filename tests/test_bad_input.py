@@ -94,7 +94,7 @@ def fit(formula, data, matrix=None, fit_options=None, **options):
         ("d ~ np.log(absdiff(site))", {}, r"np.log\(absdiff\(site\)\) is infinite"),
         ("d ~ absdiff(x)", BINOMIAL, "response d runs from .* between 0 and 1"),
         ("pairsum(x) ~ absdiff(z)", POISSON, "zero or more"),
-        ("pairsum(x - 5) ~ absdiff(z)", {"variance": "power"}, "positive on average"),
+        ("pairsum(x) ~ absdiff(z)", {"variance": "power"}, "zero or more"),
         ("absdiff(0 * y) ~ absdiff(x)", {}, "is 0 for every pair"),
         (
             "d ~ absdiff(x) + absdiff(3 * x)",

@@ -65,14 +65,11 @@ def check_response(family: Any, variance: Any, census: Census, name: str) -> Non
             f"The response {name} is {low:g} for every pair, so there is nothing to "
             "fit."
         )
-    positive = {"mu", "mu_squared", "power", "negbin"}
-    own, working = (working_variance(v, family).start.name for v in (None, variance))
-    if "binomial" in (own, working) and (low < 0 or high > 1):
+    kinds = {working_variance(choice, family).start.name for choice in (None, variance)}
+    if "binomial" in kinds and (low < 0 or high > 1):
         allowed = "between 0 and 1"
-    elif own in positive and low < 0:
+    elif kinds & {"mu", "mu_squared", "power", "negbin"} and low < 0:
         allowed = "zero or more"
-    elif working in positive and census.mean <= 0:
-        allowed = "positive on average"
     else:
         return
     raise ValueError(
