@@ -24,3 +24,4 @@ doctest_default_flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
 plot_formats = [("png", 110)]
 plot_html_show_formats = plot_html_show_source_link = False
 plot_include_source = True
+doctest_global_setup = "from statsmodels_frm import *"
