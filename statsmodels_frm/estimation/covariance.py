@@ -20,6 +20,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
 from .._typing import Bools, Floats
 from ..engine.sums import Sums, UnitSums
@@ -51,6 +52,8 @@ class Sandwich:
     leverage: Leverage | None = None  # without it, the df are always n - 1
 
     def _touches(self, contrasts: Floats, directions: Floats) -> Bools:
+        if not directions.size:
+            return np.zeros(len(contrasts), bool)
         rows = contrasts @ self.basis
         along = np.linalg.norm(rows @ directions, axis=1)
         return along > 1e-6 * np.linalg.norm(rows, axis=1)
@@ -134,12 +137,14 @@ class UnitInfluence:
 
 def whitener(bread: Floats) -> Floats:
     """R with R' B R = I. Raises LinAlgError unless B is positive definite."""
-    diagonal = np.diag(bread)
-    if not (np.isfinite(bread).all() and (diagonal > 0).all()):
-        raise np.linalg.LinAlgError("The bread is not positive definite.")
-    scale = 1 / np.sqrt(diagonal)
-    factor = np.linalg.cholesky(bread * scale * scale[:, None])
-    return scale[:, None] * np.linalg.inv(factor).T
+    diagonal = bread.diagonal()
+    if np.isfinite(bread).all() and diagonal.min() > 0:
+        scale = 1 / np.sqrt(diagonal)
+        # LAPACK itself: for a few parameters, numpy's checks cost more than the work.
+        factor, failed = lapack.dpotrf(bread * scale * scale[:, None])
+        if not failed:
+            return scale[:, None] * lapack.dtrtri(factor)[0]
+    raise np.linalg.LinAlgError("The bread is not positive definite.")
 
 
 def leave_one_out(units: UnitSums, root: Floats) -> tuple[Floats, Floats]:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
+from math import isfinite
 
 import numpy as np
 
@@ -32,17 +34,17 @@ class Point:
     step: Floats | None  # None if the bread is not positive definite
     observed: bool
 
-    @property
+    @cached_property
     @np.errstate(over="ignore", invalid="ignore")
     def decrement(self) -> float:
         """The step's squared length in the metric of the bread."""
         return np.inf if self.step is None else float(self.step @ self.sums.score)
 
-    @property
+    @cached_property
     def distance(self) -> float:
         """How far the step moves the means, in residual standard deviations."""
         # A step within the rounding of eta counts as none, as in a perfect fit.
-        reach = np.abs(self.params) @ np.sqrt(np.abs(np.diag(self.sums.bread)))
+        reach = np.abs(self.params) @ np.sqrt(np.abs(self.sums.bread.diagonal()))
         if self.decrement <= (4e-15 * reach) ** 2:
             return 0.0
         return float(np.sqrt(self.decrement / max(self.sums.pearson, 1e-300)))
@@ -78,7 +80,11 @@ class Solver:
         """None if some mean is outside the family's range."""
         observed = self.final_observed if by_unit else near
         sums = self._evaluate(params, by_unit, observed)
-        if sums.invalid or not np.isfinite([*sums.score, sums.pearson]).all():
+        if (
+            sums.invalid
+            or not np.isfinite(sums.score).all()
+            or not isfinite(sums.pearson)
+        ):
             return None
         try:
             root = whitener(sums.bread)

@@ -83,6 +83,7 @@ class Columns:
         self.rows: Ints | None = None  # positions in the frame; None for all
         self.attached: dict[str, Any] = {}
         self._cache: dict[str, Any] = {}
+        self._whole: dict[str, Any] = {}
 
     def __len__(self) -> int:
         return len(self.frame if self.rows is None else self.rows)
@@ -114,7 +115,7 @@ class Columns:
     def everyone(self) -> Columns:
         """All the frame's rows again."""
         out = Columns(self.frame)
-        out.attached = self.attached
+        out.attached, out._whole = self.attached, self._whole
         return out
 
     def subset(self, subset: Any) -> Columns:
@@ -189,6 +190,12 @@ class Columns:
             self._cache[name] = self._read(name)
         return self._cache[name]
 
+    def whole(self, name: str) -> Any:
+        """The frame's column as it is; pandas is slow to give it twice."""
+        if name not in self._whole:
+            self._whole[name] = self.frame[name]
+        return self._whole[name]
+
     def labelled(self, name: str) -> Any:
         values = self[name]
         is_pandas = isinstance(values, (pd.Series, pd.DataFrame))
@@ -210,7 +217,7 @@ class Columns:
         if name in self.attached:
             values = self.attached[name]
         elif name in self.frame.columns:
-            values = self.frame[name]
+            values = self.whole(name)
             if values.ndim > 1:
                 raise ValueError(f"The data has several columns named {name!r}.")
         elif name in self:

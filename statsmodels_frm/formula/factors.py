@@ -99,7 +99,7 @@ class _PairReader(Reader):
         return None
 
     def argument(self, node: ast.expr) -> Expression:
-        code = ast.unparse(node)
+        code = node.id if isinstance(node, ast.Name) else ast.unparse(node)
         for part in ast.walk(node):
             name = getattr(part, "id", "")
             if name in self.matrices and name not in self.columns:

@@ -222,7 +222,7 @@ class Inputs:
             and f"{name}=" not in matrices
         }
         used = [name for name in frame.columns if name in read or not request.formula]
-        columns = {k: kept(v) for k in used if (v := frame[k]).ndim == 1}
+        columns = {k: kept(v) for k in used if (v := data.columns.whole(k)).ndim == 1}
         scope = {
             name: request.scope[name]
             for name in sorted(called | (read - known))
