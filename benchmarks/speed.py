@@ -37,6 +37,11 @@ def best(function, repeats=3):
     return min(times), out
 
 
+def in_turns(functions, rounds):
+    """The best time of each. Taking turns evens out a machine whose speed drifts."""
+    return np.min([[best(f, 1)[0] for f in functions] for _ in range(rounds)], axis=0)
+
+
 def row(work, measured, result, target, met):
     print(
         f"{work:34}{measured:52}{result:>9}  {target:8}{'' if met else 'MISSED'}",
@@ -103,8 +108,10 @@ def small():
 
 
 def threads():
-    work = Rank(20_000)
-    one, two = (best(partial(work.ours, method="direct", n_jobs=k))[0] for k in (1, 2))
+    runs = [(Rank(20_000), 1), (Rank(20_000), 2), (Rank(6325), 2)]
+    one, two, fewer = in_turns(
+        [partial(w.ours, method="direct", n_jobs=k) for w, k in runs], 7
+    )
     row(
         "two threads, n = 20,000",
         f"one {one:.3g} s, two {two:.3g} s",
@@ -112,7 +119,6 @@ def threads():
         ">= 1.8x",
         one / two >= 1.8,
     )
-    fewer = best(partial(Rank(6325).ours, method="direct", n_jobs=2), 5)[0]
     row(
         "10x the pairs, direct",
         f"n = 6,325 {fewer:.3g} s, n = 20,000 {two:.3g} s",
@@ -131,8 +137,11 @@ def threads():
 
 
 def million():
-    ours, peak = in_fresh_process(partial(Rank, 1_000_000))
-    peer = best(Rank(1_000_000).glm_on_subjects, 2)[0]
+    peak = in_fresh_process(partial(Rank, 1_000_000))[1]
+    work = Rank(1_000_000)
+    ours, peer, fewer = in_turns(
+        [work.ours, work.glm_on_subjects, Rank(100_000).ours], 3
+    )
     row(
         "rank, n = 1,000,000",
         f"ours {ours:.3g} s, GLM on the subjects {peer:.3g} s",
@@ -141,7 +150,6 @@ def million():
         ours <= 10 * peer,
     )
     row("  its memory", "", f"{peak:.0f} MB", "< 3000", peak < 3000)
-    fewer = best(Rank(100_000).ours)[0]
     row(
         "10x the subjects, interpolated",
         f"n = 100,000 {fewer:.3g} s",

@@ -207,6 +207,16 @@ def test_the_pair_table_is_never_built(term):
     assert peak < 8 * n * (n - 1) / 2 / 2  # half of one column
 
 
+def test_interpolation_from_a_sample_of_subjects_reaches_the_same_root():
+    model = UGEE.from_formula(
+        "pindex(y) ~ diff(x)",
+        naive.subjects(50_000),
+        family=families.Binomial(),
+        weights="w",
+    )
+    naive.assert_same_fit(model.fit(), model.fit(start_params=[0.0]))
+
+
 @pytest.mark.parametrize("link", ["Logit", "Probit"])
 @pytest.mark.parametrize("case", ["plain", "strong", "outlier", "weights"])
 def test_interpolation_agrees_with_the_direct_path(link, case):

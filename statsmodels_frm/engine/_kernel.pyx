@@ -153,6 +153,7 @@ cdef class Program(Owner):
             out.table = <double*>self.dense(atom.table, np.float64)
             out.count = len(atom.table)
         if out.kind == MATRIX:
+            self.recipe.has_matrix = True
             out.matrix = <char*>self.address(values)
             out.layout = LAYOUTS[atom.detail]
             out.single = values.dtype == np.float32

@@ -104,7 +104,7 @@ cdef struct Recipe:
     double shift
     int64_t n
     # A grid: subject i meets the subjects low[i] to high[i] - 1.
-    bint directed
+    bint directed, has_matrix
     const int64_t* low
     const int64_t* high
     # A table, if `left` is set.

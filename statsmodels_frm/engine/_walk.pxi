@@ -32,8 +32,12 @@ cdef void walk_band(Work* work, int64_t first, int64_t last) noexcept nogil:
     cdef const int64_t* low = work.recipe.low
     cdef const int64_t* high = work.recipe.high
     cdef int64_t i, start, stop, j = low[first] if work.by_star else first + 1
+    # A matrix comes from memory fastest along its rows.
+    cdef bint by_row = (
+        work.recipe.has_matrix and work.action != LAPLACIAN and work.thinning == 1
+    )
     j -= j % CHUNK
-    while j < high[last - 1]:
+    while j < (last if by_row else high[last - 1]):
         for i in range(first, last):
             if work.thinning > 1:
                 visit_sample(work, i, j)
@@ -42,13 +46,19 @@ cdef void walk_band(Work* work, int64_t first, int64_t last) noexcept nogil:
             stop = min(j + CHUNK, high[i])
             if work.by_star:
                 visit_strip(work, i, start, min(stop, i))
-            visit_strip(work, i, max(start, i + 1), stop)
+            if not by_row:
+                visit_strip(work, i, max(start, i + 1), stop)
         if work.action == LAPLACIAN:
             close_right_subjects(work, j)
         j += CHUNK
-    if work.action == LAPLACIAN:
-        for i in range(first, last):
+    for i in range(first, last):
+        if work.action == LAPLACIAN:
             close_left_subject(work, i)
+        start = i + 1
+        while by_row and start < high[i]:
+            stop = min(start - start % CHUNK + CHUNK, high[i])
+            visit_strip(work, i, start, stop)
+            start = stop
 
 
 cdef void fetch_packed(const Recipe* recipe, const int64_t* rows, int size) noexcept nogil:

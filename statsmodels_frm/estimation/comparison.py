@@ -45,11 +45,6 @@ class ComparisonTest:
     pvalue: float
 
 
-@dataclass(kw_only=True)
-class CorrelatedEstimate(Estimate):
-    comparison: ComparisonTest
-
-
 def _without(effects: Floats) -> Sweep:
     """Takes (n, 2, p) effects from the columns, and leaves the residual."""
     n, _, p = effects.shape

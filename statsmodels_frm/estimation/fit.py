@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
@@ -16,7 +16,7 @@ from ..engine.family import MeanVariance
 from ..engine.interpolate import InterpolationError, RankSums
 from ..engine.runner import Runner
 from ..engine.sums import Sums, UnitSums
-from .comparison import CorrelatedEstimate, compare_with
+from .comparison import compare_with
 from .covariance import pair_sandwich, whitener
 from .exchangeable import ExchangeableSums, is_directed
 from .problem import Estimate, Options, Problem
@@ -28,6 +28,7 @@ from .variances import FixedVariance, drift_note
 # From this many subjects, interpolation is faster than visiting the pairs; from
 # a tenth of it for a linear model, whose sums have a closed form.
 _INTERPOLATE_FROM = 5000
+_SAMPLE_SUBJECTS_FROM = 50_000
 # A direction's information, relative to that at a constant mean, when it diverges.
 _VANISHED = 1e-9
 
@@ -76,14 +77,15 @@ class FitState:
         self.correlated: ExchangeableSums | None = None
         self.path: list[Floats] = []
 
-    def interpolate(self) -> None:
+    def rank_sums(self, every: int = 1) -> RankSums:
+        """The interpolated path, on one subject in so many."""
         design = self.problem.design
-        response = design.atoms[design.response]
+        response, weights = design.atoms[design.response], design.subject_weights
         assert design.differences is not None and self.family.link_name is not None
-        self.ranks = RankSums(
-            design.differences.T @ self.start.basis,
-            response.values,
-            design.subject_weights,
+        return RankSums(
+            design.differences.T[::every] @ self.start.basis,
+            response.values[::every],
+            None if weights is None else weights[::every],
             response.kind,
             self.family.link_name,
             self.runner.n_jobs,
@@ -128,14 +130,18 @@ class FitState:
     def warm_start(self) -> Floats | None:
         """The fit to a sample of the pairs, which saves most of the full passes."""
         thinning = self.start.thinning
-        if thinning == 1 or self.ranks is not None:
+        n = self.problem.design.rows.n_subjects
+        if thinning == 1 or (self.ranks is not None and n < _SAMPLE_SUBJECTS_FROM):
             return None
+        sample = None if self.ranks is None else self.rank_sums(every=17)
 
         def sums(params: Floats, by_unit: bool, observed: bool) -> Sums:
+            if sample is not None:
+                return sample.sums(params, False, observed)
             return self.direct.sums(params, self.family, False, observed, thinning)
 
         solver = replace(self.solver(), maxiter=15, ctol=1e-3, eta_metric=None)
-        with suppress(InvalidStartError):
+        with suppress(InvalidStartError, InterpolationError):
             solution = solver.solve(sums, self.start.params, False)
             if solution.converged and not self.diverging(solution, 1e-4).size:
                 return solution.params
@@ -335,7 +341,7 @@ class FitState:
         )
         effects = self.correlated.column_effects(solution.params, self.family)
         comparison = compare_with(self.direct, estimate, solution.params, effects)
-        return CorrelatedEstimate(**vars(final), comparison=comparison)
+        return replace(final, comparison=asdict(comparison))
 
 
 def fit(
@@ -363,7 +369,7 @@ def fit(
     if not obstacle and (worthwhile or options.method == "interpolate"):
         with suppress(InterpolationError):
             attempt = FitState(problem, family, variance, options, runner)
-            attempt.interpolate()
+            attempt.ranks = attempt.rank_sums()
             return attempt.run()
     check_pairs(problem.design.rows.size)
     return FitState(problem, family, variance, options, runner).run()

@@ -62,5 +62,6 @@ class Estimate:
     score_norm: float
     method: str
     correlations: dict[str, Any] = field(default_factory=dict)
+    comparison: dict[str, Any] = field(default_factory=dict)  # with `independence`
     drift: str | None = None  # a warning that the estimated variance moved the fit
     independence: Estimate | None = None  # the fit without the working correlation

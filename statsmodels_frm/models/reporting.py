@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict
 from typing import TYPE_CHECKING
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationWarning
 
 from .._messages import count, warn
-from ..estimation.comparison import CorrelatedEstimate
 from ..estimation.covariance import UnitInfluence
 from ..estimation.problem import Estimate, Options
 from .pair_results import FitRecord, IndependenceFit
@@ -82,9 +80,7 @@ def _describe_nuisances(results: UGEEResults, estimate: Estimate) -> None:
             "Exchangeable adds nothing here: the terms are sums or differences of "
             "subject effects, so the estimates equal those under Independence."
         )
-    elif (
-        isinstance(estimate, CorrelatedEstimate) and estimate.comparison.pvalue < 0.001
-    ):
+    elif estimate.comparison["pvalue"] < 0.001:
         results._notes.append(
             "The estimates are further from those under Independence than chance "
             "allows (compare_independence: p < 0.001), so the mean model is suspect "
@@ -96,8 +92,7 @@ def _independence_fit(estimate: Estimate) -> IndependenceFit | None:
     plain = estimate.independence
     if plain is None:
         return None
-    assert isinstance(estimate, CorrelatedEstimate)
-    return IndependenceFit(plain.params, plain.sandwich, asdict(estimate.comparison))
+    return IndependenceFit(plain.params, plain.sandwich, estimate.comparison)
 
 
 def results_of(

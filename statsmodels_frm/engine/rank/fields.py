@@ -22,7 +22,7 @@ from .subjects import Subjects
 Out = TypeVar("Out")
 Mapper = Callable[[Callable[[Any], Any], list[Any]], Iterable[Any]]
 
-BAND = 2048  # subjects of a side, roughly
+BAND = 4096  # subjects of a side, roughly
 
 
 class Relation(NamedTuple):
