@@ -21,7 +21,7 @@ cdef inline void visit_sample(Work* work, int64_t i, int64_t j) noexcept nogil:
     """One short run in so many. Short runs give each subject its due share of the
     sample, which keeps the sample's root near the full one."""
     cdef int64_t every = work.thinning
-    cdef int64_t start = j + RUN * (every - 1 - (i + j // RUN) % every)
+    cdef int64_t start = j + RUN * (every - 1 - <unsigned>(i + j // RUN) % <unsigned>every)
     while start < j + CHUNK:
         visit_strip(work, i, max(start, i + 1), min(start + RUN, work.recipe.high[i]))
         start += RUN * every

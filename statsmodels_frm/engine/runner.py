@@ -9,7 +9,13 @@ from contextlib import ExitStack
 from typing import Any
 
 from .._limits import check_pairs
-from .._parallel import in_order, progress_bar, resolve_jobs, thread_pool
+from .._parallel import (
+    in_order,
+    progress_bar,
+    resolve_jobs,
+    single_threaded_blas,
+    thread_pool,
+)
 from .job import SMALLEST_TASK, Job, Task, plan, run_task
 
 
@@ -42,6 +48,11 @@ class Runner:
     def __exit__(self, *error: object) -> None:
         self._stop.set()
         self._stack.close()
+
+    def hold_blas(self) -> None:
+        """Keep BLAS to one thread from now on. Once woken, its threads spin for a
+        while on the cores that ours need."""
+        self._stack.enter_context(single_threaded_blas)
 
     def advance(self, pairs: int, starts_pass: int = 0) -> None:
         """Count pairs done; `starts_pass` gives the pairs of a new pass."""

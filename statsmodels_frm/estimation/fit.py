@@ -14,6 +14,7 @@ from .._typing import Floats
 from ..engine.direct import DirectSums
 from ..engine.family import MeanVariance
 from ..engine.interpolate import InterpolationError, RankSums
+from ..engine.job import SMALLEST_TASK
 from ..engine.runner import Runner
 from ..engine.sums import Sums, UnitSums
 from .comparison import compare_with
@@ -364,6 +365,8 @@ def fit(
             f"method='interpolate' cannot fit this model: {obstacle}. Use "
             "method='auto' or 'direct'."
         )
+    if problem.census.rows > SMALLEST_TASK:
+        runner.hold_blas()
     least = _INTERPOLATE_FROM // 10 if family.is_linear else _INTERPOLATE_FROM
     worthwhile = options.method == "auto" and n >= least
     if not obstacle and (worthwhile or options.method == "interpolate"):

@@ -18,7 +18,7 @@ from .conditioning import CollinearError, condition
 from .covariance import whitener
 from .problem import Problem
 
-# A warm start is fitted to about this many pairs, or one in 64 if that is more.
+# A warm start is fitted to about this many pairs, or one in 127 if that is more.
 _SAMPLE = 250_000
 
 
@@ -50,7 +50,7 @@ def _thinning(problem: Problem) -> int:
     rows = problem.census.rows
     sample = max(_SAMPLE, 2000 * len(problem.names))
     # Odd, so as not to fall in step with a design of period two, four or eight.
-    return min(rows // sample, 64) | 1 if rows >= 4 * sample else 1
+    return min(rows // sample, 127) | 1 if rows >= 4 * sample else 1
 
 
 def find_start(problem: Problem, family: MeanVariance, runner: Runner) -> Start:
