@@ -84,18 +84,16 @@ class UGEE(Pickled, GEEModelMembers):
     ) -> None:
         self._take_family(family, variance, cov_struct, exposure)
         request = Request(
-            "",
-            None,
-            None,
-            None,
-            pairs,
-            directed,
-            where,
-            groups,
-            weights,
-            offset,
-            exposure,
-            missing,
+            formula="",
+            data=None,
+            pairs=pairs,
+            directed=directed,
+            where=where,
+            groups=groups,
+            weights=weights,
+            offset=offset,
+            exposure=exposure,
+            missing=missing,
         )
         labelled = any(isinstance(v, (pd.Series, pd.DataFrame)) for v in (endog, exog))
         self._take_data(from_arrays(endog, exog, request), labelled)
@@ -184,24 +182,20 @@ class UGEE(Pickled, GEEModelMembers):
         if directed not in (True, False):
             raise ValueError(f"directed={directed!r} must be True or False.")
         request = Request(
-            *(
-                formula,
-                data,
-                subset,
-                pairwise,
-                pairs,
-                bool(directed),
-                where,
-                groups,
-                weights,
-            ),
-            *(
-                offset,
-                exposure,
-                missing,
-                scope,
-                partial(centre_of, model.family, variance),
-            ),
+            formula=formula,
+            data=data,
+            subset=subset,
+            pairwise=pairwise,
+            pairs=pairs,
+            directed=bool(directed),
+            where=where,
+            groups=groups,
+            weights=weights,
+            offset=offset,
+            exposure=exposure,
+            missing=missing,
+            scope=scope,
+            centre=partial(centre_of, model.family, variance),
         )
         build = from_subject_table if pairs is None else from_pair_table
         model._take_data(build(request), labelled=True)
@@ -342,14 +336,14 @@ class UGEE(Pickled, GEEModelMembers):
         kwds = {"bread": "expected", **(cov_kwds or {})}
         for key in kwds:
             check_option("A key of cov_kwds", key, ("bread",))
+        bread = check_option("bread", kwds["bread"], ("expected", "observed"))
         options = Options(
-            maxiter,
-            max(ctol, 1e-13),
-            self._start_params(start_params),
-            check_option("bread", kwds["bread"], ("expected", "observed"))
-            == "observed",
-            check_option("method", method, ("auto", "direct", "interpolate")),
-            isinstance(self.cov_struct, Exchangeable),
+            maxiter=maxiter,
+            ctol=max(ctol, 1e-13),
+            start_params=self._start_params(start_params),
+            observed_bread=bread == "observed",
+            method=check_option("method", method, ("auto", "direct", "interpolate")),
+            exchangeable=isinstance(self.cov_struct, Exchangeable),
         )
         if options.observed_bread and options.exchangeable:
             raise ValueError("The observed bread is not available with Exchangeable().")
