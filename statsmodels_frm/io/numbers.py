@@ -6,14 +6,14 @@ import csv
 import io
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._messages import check_option
-from .._parallel import resolve_jobs, thread_map
+from .._parallel import Item, Out, resolve_jobs, thread_map
 from .._typing import Floats
 from .table import Table, cell_count
 
@@ -44,9 +44,14 @@ class Values(NamedTuple):
 _Batch = tuple[list[Values], list[int]]  # rows, and the number of cells in each
 
 
-def parser_threads() -> int:
-    # More would only wait for the thread that reads the lines.
-    return min(resolve_jobs(None), 4)
+def parse_in_threads(
+    parse: Callable[[Item], Out], batches: Iterable[Item]
+) -> Iterator[Out]:
+    # Once a block this large is freed, glibc keeps smaller ones for reuse. Else the
+    # parser's buffers are mapped anew for each batch, and threads gain nothing.
+    np.empty(31 * 2**20, np.uint8)
+    # More threads would only wait for the one that reads the lines.
+    return thread_map(parse, batches, min(resolve_jobs(None), 4))
 
 
 def plain(cell: str) -> str:
@@ -86,12 +91,8 @@ class Numbers:
 
     def parse(self, rows: Iterable[Values]) -> list[Floats]:
         """One array a row; NaN where a cell is missing."""
-        batches = self._batches(rows)
-        arrays = [
-            row
-            for part in thread_map(self._parse, batches, parser_threads())
-            for row in part
-        ]
+        parts = parse_in_threads(self._parse, self._batches(rows))
+        arrays = [row for part in parts for row in part]
         self._check_doubt()
         return arrays
 

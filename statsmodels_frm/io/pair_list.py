@@ -10,10 +10,9 @@ import numpy as np
 import pandas as pd
 
 from .._messages import count, sample
-from .._parallel import thread_map
 from .._typing import Array, Floats
 from ..pairs.matrix import PairMatrix, pair_at
-from .numbers import Numbers, Values, is_value, parser_threads
+from .numbers import Numbers, Values, is_value, parse_in_threads
 from .square import check_subjects, differ
 from .table import WHITESPACE, Row, Table
 
@@ -48,7 +47,7 @@ def read_pair_list(table: Table, decimal: str | None) -> PairMatrix:
         )
 
     runs = table.source.chunks(_CHUNK)
-    for first, chunk, frame in thread_map(try_quickly, runs, parser_threads()):
+    for first, chunk, frame in parse_in_threads(try_quickly, runs):
         if frame is None:
             rows = table.split(enumerate(chunk.split("\n"), first))
             frame = _parse_rows(table, rows, numbers, not chunk.endswith("\n"))
@@ -96,6 +95,7 @@ def _parse_clean(table: Table, chunk: str, first: int) -> pd.DataFrame | None:
             io.BytesIO(chunk.encode()),
             sep=r"\s+" if table.sep == WHITESPACE else table.sep,
             header=None,
+            # Not "category", which may turn the id 001 into the number 1.
             dtype={0: object, 1: object, 2: np.float64},
             low_memory=False,
             na_filter=False,
@@ -124,9 +124,7 @@ def _parse_rows(
         texts.append(Values(row.line, cells[2]))
     if texts and not texts[-1].text and unfinished:
         raise table.ragged(lines[-1], 2, 3, "cell")
-    frame = pd.DataFrame(pairs, np.array(lines, np.int64), [0, 1], dtype=object).astype(
-        "category"
-    )
+    frame = pd.DataFrame(pairs, np.array(lines, np.int64), [0, 1], dtype=object)
     frame[2] = numbers.parse_cells(texts)
     return frame
 

@@ -56,6 +56,16 @@ def occurrences(character: str, text: str) -> int:
     return int(np.count_nonzero(codes == ord(character)))
 
 
+def _split_lines(chunk: str) -> Iterator[str]:
+    """On long lines `find` is several times faster than `split`."""
+    start = 0
+    while (end := chunk.find("\n", start)) >= 0:
+        yield chunk[start:end]
+        start = end + 1
+    if start < len(chunk) or not chunk:
+        yield chunk[start:]
+
+
 class Source:
     """A file that can be streamed more than once, unpacked if gzip or zip.
 
@@ -250,7 +260,7 @@ class Source:
 
     def lines(self) -> Iterator[tuple[int, str]]:
         for first, chunk in self.chunks():
-            yield from enumerate(chunk.removesuffix("\n").split("\n"), first)
+            yield from enumerate(_split_lines(chunk), first)
 
     def _encoding(self) -> str:
         for magic, kind in _NOT_TEXT.items():

@@ -92,7 +92,8 @@ class MatrixRows:
                 f"the {triangle + ' triangle' if triangle else 'matrix'} has no values."
             )
         diagonal = np.nan_to_num(square.diagonal())
-        self._check_diagonal(diagonal, np.fmax.reduce(abs(condensed)))
+        scale = max(np.fmax.reduce(condensed), -np.fmin.reduce(condensed))
+        self._check_diagonal(diagonal, scale)
         return PairMatrix(condensed, ids, diagonal=diagonal if diagonal.any() else None)
 
     def _check_diagonal(self, diagonal: Floats, scale: float) -> None:
