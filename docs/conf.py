@@ -11,7 +11,6 @@ extensions = [
     "sphinx.ext.doctest",
     "sphinx.ext.mathjax",
     "sphinx.ext.napoleon",
-    "matplotlib.sphinxext.plot_directive",
     "run",
 ]
 exclude_patterns = ["_build"]
@@ -19,9 +18,16 @@ html_theme = "furo"
 html_title = project
 autodoc_typehints = "none"
 autodoc_member_order = "alphabetical"
-napoleon_use_ivar = True
+# The usual Attributes section garbles several names on one line.
+napoleon_custom_sections = [("Attributes", "params_style")]
 doctest_default_flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
-plot_formats = [("png", 110)]
-plot_html_show_formats = plot_html_show_source_link = False
-plot_include_source = True
 doctest_global_setup = "from statsmodels_frm import *"
+
+
+def skip_refused(app, what, name, member, skip, options):
+    """Members that only raise are listed in from_gee, not in the API."""
+    return True if "is not available for pairs" in (member.__doc__ or "") else None
+
+
+def setup(app):
+    app.connect("autodoc-skip-member", skip_refused)
