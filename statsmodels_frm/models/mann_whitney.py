@@ -133,7 +133,11 @@ def _sortable(x: pd.Series, y: pd.Series) -> tuple[Any, Any]:
         if len(ordered) < 2 or ordered[0] != ordered[1]:
             raise ValueError("x and y must have the same ordered categories.")
         return x.cat.codes.to_numpy(), y.cat.codes.to_numpy()
-    first, second = (np.asarray(s.infer_objects()) for s in (x, y))
+    # Before 2.2, pandas gives objects for a nullable column unless told otherwise.
+    first, second = (
+        s.infer_objects().to_numpy(getattr(s.dtype, "numpy_dtype", None))
+        for s in (x, y)
+    )
     kinds = {first.dtype.kind, second.dtype.kind}
     if not (kinds <= set("biuf") or kinds in ({"M"}, {"m"})):
         raise ValueError(
