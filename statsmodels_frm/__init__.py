@@ -1,5 +1,6 @@
 """Regression on pairwise outcomes, with valid standard errors."""
 
+from . import _built as _built  # first, since it checks that the rest can be imported
 from . import cov_struct
 from ._limits import limits
 from .distance.metrics import pairwise_distances
