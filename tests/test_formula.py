@@ -285,3 +285,14 @@ def test_the_summary_marks_a_projection_near_zero():
         True,
     ]
     assert "projection is near zero" in str(results.summary())
+
+
+@pytest.mark.parametrize("dtype", ["UInt64", "uint64[pyarrow]", object])
+def test_unsigned_values_beyond_int64_keep_their_order(dtype):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=30), "y": rng.permutation(30)})
+    data["huge"] = pd.Series([int(y) << 59 for y in data.y], dtype=dtype)
+    small, huge = (
+        UGEE.from_formula(f"pindex({y}) ~ diff(x)", data).fit() for y in ("y", "huge")
+    )
+    assert_allclose(huge.summary_frame(), small.summary_frame())

@@ -56,7 +56,11 @@ def plain(column: pd.Series) -> pd.Series:
     if not (is_bool or is_int or is_number):
         return column
     if (is_bool or is_int) and not column.hasnans:
-        return column.astype(bool if is_bool else np.int64)
+        if is_bool:
+            return column.astype(bool)
+        # int64 would wrap these around, and floats would merge neighbours.
+        is_huge = len(column) and int(column.max()) >= 2**63
+        return column.astype(np.uint64 if is_huge else np.int64)
     return pd.Series(
         column.to_numpy(float, na_value=np.nan), column.index, name=column.name
     )
