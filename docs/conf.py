@@ -2,6 +2,8 @@ import doctest
 import sys
 from pathlib import Path
 
+from statsmodels_frm.models.members import Refusal
+
 sys.path.insert(0, str(Path(__file__).parent / "_ext"))
 
 project = "statsmodels_frm"
@@ -26,7 +28,7 @@ doctest_global_setup = "from statsmodels_frm import *"
 
 def skip_refused(app, what, name, member, skip, options):
     """Members that only raise are listed in from_gee, not in the API."""
-    return True if "is not available for pairs" in (member.__doc__ or "") else None
+    return True if isinstance(member, Refusal) else None
 
 
 def setup(app):

@@ -62,7 +62,7 @@ def _split_lines(chunk: str) -> Iterator[str]:
     while (end := chunk.find("\n", start)) >= 0:
         yield chunk[start:end]
         start = end + 1
-    if start < len(chunk) or not chunk:
+    if start < len(chunk):
         yield chunk[start:]
 
 

@@ -12,6 +12,7 @@ from scipy import special
 from .._messages import check_option, count
 from .._typing import Floats
 from ..estimation.covariance import Sandwich, UnitInfluence
+from ..formula.columns import plain
 from .base import NamedModel, SandwichResultsWrapper, SummaryRows
 from .frm_data import as_pandas
 from .frm_results import BriefResults
@@ -133,11 +134,7 @@ def _sortable(x: pd.Series, y: pd.Series) -> tuple[Any, Any]:
         if len(ordered) < 2 or ordered[0] != ordered[1]:
             raise ValueError("x and y must have the same ordered categories.")
         return x.cat.codes.to_numpy(), y.cat.codes.to_numpy()
-    # Before 2.2, pandas gives objects for a nullable column unless told otherwise.
-    first, second = (
-        s.infer_objects().to_numpy(getattr(s.dtype, "numpy_dtype", None))
-        for s in (x, y)
-    )
+    first, second = (np.asarray(plain(s.infer_objects())) for s in (x, y))
     kinds = {first.dtype.kind, second.dtype.kind}
     if not (kinds <= set("biuf") or kinds in ({"M"}, {"m"})):
         raise ValueError(

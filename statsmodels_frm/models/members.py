@@ -40,7 +40,7 @@ class on_request(property):
             raise
 
 
-class _Refusal:
+class Refusal:
     def __init__(self, name: str, reason: str) -> None:
         self.__doc__ = f"{name} is not available for pairs. {reason}"
 
@@ -58,14 +58,14 @@ def refuses(reasons: Mapping[str, str]) -> Callable[[Class], Class]:
 
     def listed(self: Any) -> Iterable[str]:
         def is_refused(name: str) -> bool:
-            return isinstance(getattr(type(self), name, None), _Refusal)
+            return isinstance(getattr(type(self), name, None), Refusal)
 
         return [name for name in object.__dir__(self) if not is_refused(name)]
 
     def decorate(cls: Class) -> Class:
         for names, reason in reasons.items():
             for name in names.split():
-                setattr(cls, name, _Refusal(name, reason))
+                setattr(cls, name, Refusal(name, reason))
         cls.__dir__ = listed  # type: ignore[method-assign,assignment]
         return cls
 
