@@ -4,18 +4,15 @@ from __future__ import annotations
 
 import os
 import threading
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from functools import cache
 from numbers import Integral
-from typing import Any, TypeVar
+from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-Item = TypeVar("Item")
-Out = TypeVar("Out")
+from ._pool import Item, Out, ThreadPool
 
 _SECONDS_BEFORE_BAR = 2.0
 
@@ -71,38 +68,10 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=single_threaded_blas.reset)
 
 
-def in_order(
-    submit: Callable[[Item], Future[Out]], items: Iterable[Item], window: int
-) -> Iterator[Out]:
-    """Results in the order of `items`, with at most `window` under way."""
-    pending: deque[Future[Out]] = deque()
-
-    def oldest() -> Out:
-        # An untimed wait cannot be interrupted on Windows.
-        while not wait([pending[0]], timeout=0.2).done:
-            pass
-        return pending.popleft().result()
-
-    try:
-        for item in items:
-            pending.append(submit(item))
-            if len(pending) >= window:
-                yield oldest()
-        while pending:
-            yield oldest()
-    finally:
-        for future in pending:
-            future.cancel()
-
-
 @contextmanager
-def thread_pool(n_jobs: int) -> Iterator[Executor]:
-    pool = ThreadPoolExecutor(n_jobs, thread_name_prefix="frm")
-    try:
-        with single_threaded_blas:
-            yield pool
-    finally:
-        pool.shutdown(cancel_futures=True)
+def thread_pool(n_jobs: int) -> Iterator[ThreadPool]:
+    with single_threaded_blas, closing(ThreadPool(n_jobs)) as pool:
+        yield pool
 
 
 def thread_map(
@@ -115,7 +84,7 @@ def thread_map(
             yield from map(function, items)
         return
     with thread_pool(jobs) as pool:
-        yield from in_order(lambda item: pool.submit(function, item), items, 4 * jobs)
+        yield from pool.map(function, items)
 
 
 def progress_bar(total: int, unit: str, progress: bool | None, label: str = "") -> Any:

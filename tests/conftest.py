@@ -1,4 +1,6 @@
+import gc
 import json
+import threading
 from pathlib import Path
 
 import pytest
@@ -17,3 +19,20 @@ def reference():
 @pytest.fixture(scope="session")
 def peer_values(reference):
     return json.loads((reference / "values.json").read_text())
+
+
+@pytest.fixture
+def workers():
+    """Lists the package's threads that this test has left alive."""
+    before = set(threading.enumerate())
+    return lambda: [
+        t for t in set(threading.enumerate()) - before if t.name.startswith("frm")
+    ]
+
+
+@pytest.fixture
+def no_collection():
+    """Python swallows an interrupt that lands in a finaliser of some other garbage."""
+    gc.disable()
+    yield
+    gc.enable()

@@ -1,10 +1,10 @@
 """executor=, the progress bar and Ctrl-C."""
 
 import _thread
+import itertools
 import multiprocessing
 import os
 import signal
-import threading
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 
 import naive
@@ -130,20 +130,20 @@ def test_progress(mapped, capsys):
 
 
 @pytest.mark.parametrize("n_jobs", [1, 2])
-def test_ctrl_c_stops_the_pass_and_its_threads(n_jobs, monkeypatch):
+@pytest.mark.usefixtures("no_collection")
+def test_ctrl_c_stops_the_pass_and_its_threads(n_jobs, monkeypatch, workers):
     model = UGEE.from_formula(
         "pindex(y) ~ diff(x)", naive.subjects(20_000), family=families.Binomial()
     )
-    started = []
+    started = itertools.count(1)
 
     def interrupt_the_third(*args):
-        started.append(1)
-        if len(started) == 3:
+        if next(started) == 3:
             _thread.interrupt_main()
         return job.run_task(*args)
 
     monkeypatch.setattr(runner, "run_task", interrupt_the_third)
     with pytest.raises(KeyboardInterrupt):
         model.fit(method="direct", n_jobs=n_jobs)
-    assert len(started) <= 3 + 4 * n_jobs
-    assert not [t for t in threading.enumerate() if t.name.startswith("frm")]
+    assert next(started) - 1 <= 3 + 4 * n_jobs
+    assert not workers()

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._parallel import in_order, resolve_jobs, thread_pool
+from .._parallel import resolve_jobs, thread_pool
 from .._typing import Floats
 from .rank.binomial import BinomialPass
 from .rank.blocks import Resolution
@@ -137,6 +137,6 @@ def _threads(jobs: int) -> Iterator[Mapper]:
                 with np.errstate(all="ignore"):  # the setting is per thread
                     return function(item)
 
-            return in_order(lambda item: pool.submit(quietly, item), items, 4 * jobs)
+            return pool.map(quietly, items)
 
         yield mapper

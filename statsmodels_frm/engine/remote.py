@@ -13,9 +13,9 @@ import pickle
 import tempfile
 import uuid
 import warnings
-from collections import OrderedDict
-from collections.abc import Iterator
-from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
+from collections import OrderedDict, deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from importlib import import_module
@@ -24,7 +24,7 @@ from typing import Any
 
 import numpy as np
 
-from .._parallel import in_order
+from .._pool import POLL_SECONDS
 from .._typing import Array
 from .job import Job, Task, run_task
 
@@ -122,6 +122,29 @@ def _forget(token: str) -> None:
     _received.pop(token, None)
 
 
+def _in_order(
+    submit: Callable[[Task], Future[Any]], tasks: list[Task], window: int
+) -> Iterator[Any]:
+    """Results in the order of `tasks`, with at most `window` under way."""
+    pending: deque[Future[Any]] = deque()
+
+    def oldest() -> Any:
+        while not wait([pending[0]], timeout=POLL_SECONDS).done:
+            pass
+        return pending.popleft().result()
+
+    try:
+        for task in tasks:
+            pending.append(submit(task))
+            if len(pending) >= window:
+                yield oldest()
+        while pending:
+            yield oldest()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
 class Remote:
     """Any executor. A worker that lacks the data says so, and is sent it."""
 
@@ -140,7 +163,7 @@ class Remote:
         def submit(task: Task, data: Any = None) -> Future[Any]:
             return self.executor.submit(_work, self.token, data, rest, task)
 
-        first = in_order(submit, tasks, _WINDOW // 8)
+        first = _in_order(submit, tasks, _WINDOW // 8)
         for task, result in zip(tasks, first, strict=True):
             # Another task may have brought the data since, so first ask again.
             for data in (None, self.data):
@@ -158,7 +181,7 @@ class _Threads(Remote):
     """They share this process's memory."""
 
     def run(self, job: Job, tasks: list[Task]) -> Iterator[Any]:
-        return in_order(
+        return _in_order(
             lambda t: self.executor.submit(run_task, job, t), tasks, _WINDOW
         )
 
@@ -181,7 +204,7 @@ class _Processes(Remote):
         def submit(task: Task) -> Future[Any]:
             return self.executor.submit(_work, self.token, self.data, rest, task)
 
-        return in_order(submit, tasks, _WINDOW)
+        return _in_order(submit, tasks, _WINDOW)
 
 
 class _Dask(Remote):

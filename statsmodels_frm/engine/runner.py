@@ -4,18 +4,12 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Iterator
-from concurrent.futures import Executor
 from contextlib import ExitStack
 from typing import Any
 
 from .._limits import check_pairs
-from .._parallel import (
-    in_order,
-    progress_bar,
-    resolve_jobs,
-    single_threaded_blas,
-    thread_pool,
-)
+from .._parallel import progress_bar, resolve_jobs, single_threaded_blas, thread_pool
+from .._pool import ThreadPool
 from .job import SMALLEST_TASK, Job, Task, plan, run_task
 
 
@@ -33,7 +27,7 @@ class Runner:
         self._progress = progress
         self._stack = ExitStack()
         self._stop = threading.Event()
-        self._pool: Executor | None = None
+        self._pool: ThreadPool | None = None
         self._remote: Any = None
         self._bar: Any = None
         self._passes = 0
@@ -75,13 +69,8 @@ class Runner:
             return (run_task(job, task) for task in tasks)
         if self._pool is None:
             self._pool = self._stack.enter_context(thread_pool(self.n_jobs))
-        pool = self._pool
         job.program  # noqa: B018 (built here, not once in each thread)
-        return in_order(
-            lambda task: pool.submit(run_task, job, task, self._stop),
-            tasks,
-            4 * self.n_jobs,
-        )
+        return self._pool.map(lambda task: run_task(job, task, self._stop), tasks)
 
     def run(self, job: Job) -> Iterator[Any]:
         """The results of the pass's tasks, in their order."""

@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 
 from .._messages import check_option
-from .._parallel import Item, Out, resolve_jobs, thread_map
+from .._parallel import resolve_jobs, thread_map
+from .._pool import Item, Out
 from .._typing import Floats
 from .table import Table, cell_count
 
