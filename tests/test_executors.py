@@ -91,7 +91,13 @@ def test_a_mapped_matrix_is_sent_as_its_path(mapped):
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
 def test_dask_survives_the_death_of_a_worker(mapped, monkeypatch):
     distributed = pytest.importorskip("distributed")
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 60}
+    options = {
+        "host": "127.0.0.1",
+        # Any free port: with None, the scheduler still takes 8787, and warns if busy.
+        "dashboard_address": "127.0.0.1:0",
+        "scheduler_kwargs": {"dashboard": False},
+        "silence_logs": 60,
+    }
     with (
         distributed.LocalCluster(
             n_workers=2, threads_per_worker=1, **options
