@@ -296,3 +296,11 @@ def test_unsigned_values_beyond_int64_keep_their_order(dtype):
         UGEE.from_formula(f"pindex({y}) ~ diff(x)", data).fit() for y in ("y", "huge")
     )
     assert_allclose(huge.summary_frame(), small.summary_frame())
+
+
+@pytest.mark.parametrize("low, high", [(0, 10**20), (-(10**20), 0), (-1, 2**63)])
+def test_integers_beyond_64_bits_are_named(low, high):
+    data = pd.DataFrame({"y": np.random.default_rng(0).normal(size=30)})
+    data["code"] = pd.Series([low, high] * 15, dtype=object)
+    with pytest.raises(ValueError, match=r"'code' holds integers .* \.astype\(str\)"):
+        UGEE.from_formula("absdiff(y) ~ same(code)", data)

@@ -36,6 +36,19 @@ def as_frame(data: Any) -> pd.DataFrame:
     )
 
 
+def _integer_type(column: pd.Series) -> type:
+    """One that holds every value: floats would merge neighbours."""
+    low, high = (int(column.min()), int(column.max())) if len(column) else (0, 0)
+    for kind in (np.int64, np.uint64):
+        if np.iinfo(kind).min <= low and high <= np.iinfo(kind).max:
+            return kind
+    name = "A column" if column.name is None else f"The column {column.name!r}"
+    raise ValueError(
+        f"{name} holds integers from {low} to {high}, which do not fit in 64 bits. "
+        "Convert it with .astype(str) if they are labels, or else .astype(float)."
+    )
+
+
 def plain(column: pd.Series) -> pd.Series:
     """Nullable, Arrow and object columns as the numpy types that they stand for."""
     dtype = column.dtype
@@ -56,11 +69,7 @@ def plain(column: pd.Series) -> pd.Series:
     if not (is_bool or is_int or is_number):
         return column
     if (is_bool or is_int) and not column.hasnans:
-        if is_bool:
-            return column.astype(bool)
-        # int64 would wrap these around, and floats would merge neighbours.
-        is_huge = len(column) and int(column.max()) >= 2**63
-        return column.astype(np.uint64 if is_huge else np.int64)
+        return column.astype(bool if is_bool else _integer_type(column))
     return pd.Series(
         column.to_numpy(float, na_value=np.nan), column.index, name=column.name
     )
