@@ -13,7 +13,7 @@ from contextlib import suppress
 from itertools import chain, islice
 from queue import Empty, SimpleQueue
 from threading import Thread
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 Item = TypeVar("Item")
 Out = TypeVar("Out")
@@ -23,14 +23,41 @@ POLL_SECONDS = 0.2
 _CALLS_PER_THREAD = 4
 
 
+class _Cancellable(Protocol):
+    def cancel(self) -> object: ...
+
+
+Pending = TypeVar("Pending", bound=_Cancellable)
+
+
+def in_order(
+    calls: Iterable[Pending], result: Callable[[Pending], Out], window: int
+) -> Iterator[Out]:
+    """The results of `calls`, which begin as they are read: `window` at a time."""
+    pending: deque[Pending] = deque()
+    try:
+        for call in calls:
+            pending.append(call)
+            if len(pending) >= window:
+                yield result(pending.popleft())
+        while pending:
+            yield result(pending.popleft())
+    finally:
+        for call in pending:
+            call.cancel()
+
+
 class _Call(Generic[Item, Out]):
     def __init__(self, function: Callable[[Item], Out], item: Item) -> None:
         self.function, self.item = function, item
-        self.cancelled = False
+        self._cancelled = False
         self._outcome: SimpleQueue[tuple[Any, BaseException | None]] = SimpleQueue()
 
+    def cancel(self) -> None:
+        self._cancelled = True
+
     def run(self) -> None:
-        if not self.cancelled:
+        if not self._cancelled:
             try:
                 self._outcome.put((self.function(self.item), None))
             except BaseException as error:
@@ -74,20 +101,14 @@ class ThreadPool:
             thread = Thread(target=self._serve, name=f"frm_{number}", daemon=True)
             self._threads.append(thread)
             thread.start()
-        items = chain(iter(first), items)
-        del first
-        pending: deque[_Call[Item, Out]] = deque()
-        try:
-            for item in items:
-                pending.append(_Call(function, item))
-                self._calls.put(pending[-1])
-                if len(pending) >= _CALLS_PER_THREAD * self._n_jobs:
-                    yield pending.popleft().result()
-            while pending:
-                yield pending.popleft().result()
-        finally:
-            for call in pending:
-                call.cancelled = True
+
+        def submit(item: Item) -> _Call[Item, Out]:
+            call = _Call(function, item)
+            self._calls.put(call)
+            return call
+
+        calls = map(submit, chain(iter(first), items))
+        return in_order(calls, _Call.result, _CALLS_PER_THREAD * self._n_jobs)
 
     def close(self) -> None:
         """Drop the calls that have not begun, and wait for the others."""

@@ -13,8 +13,8 @@ import pickle
 import tempfile
 import uuid
 import warnings
-from collections import OrderedDict, deque
-from collections.abc import Callable, Iterator
+from collections import OrderedDict
+from collections.abc import Iterator
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -24,7 +24,7 @@ from typing import Any
 
 import numpy as np
 
-from .._pool import POLL_SECONDS
+from .._pool import POLL_SECONDS, in_order
 from .._typing import Array
 from .job import Job, Task, run_task
 
@@ -122,27 +122,10 @@ def _forget(token: str) -> None:
     _received.pop(token, None)
 
 
-def _in_order(
-    submit: Callable[[Task], Future[Any]], tasks: list[Task], window: int
-) -> Iterator[Any]:
-    """Results in the order of `tasks`, with at most `window` under way."""
-    pending: deque[Future[Any]] = deque()
-
-    def oldest() -> Any:
-        while not wait([pending[0]], timeout=POLL_SECONDS).done:
-            pass
-        return pending.popleft().result()
-
-    try:
-        for task in tasks:
-            pending.append(submit(task))
-            if len(pending) >= window:
-                yield oldest()
-        while pending:
-            yield oldest()
-    finally:
-        for future in pending:
-            future.cancel()
+def _result(future: Future[Any]) -> Any:
+    while not wait([future], timeout=POLL_SECONDS).done:
+        pass
+    return future.result()
 
 
 class Remote:
@@ -163,7 +146,7 @@ class Remote:
         def submit(task: Task, data: Any = None) -> Future[Any]:
             return self.executor.submit(_work, self.token, data, rest, task)
 
-        first = _in_order(submit, tasks, _WINDOW // 8)
+        first = in_order(map(submit, tasks), _result, _WINDOW // 8)
         for task, result in zip(tasks, first, strict=True):
             # Another task may have brought the data since, so first ask again.
             for data in (None, self.data):
@@ -181,9 +164,8 @@ class _Threads(Remote):
     """They share this process's memory."""
 
     def run(self, job: Job, tasks: list[Task]) -> Iterator[Any]:
-        return _in_order(
-            lambda t: self.executor.submit(run_task, job, t), tasks, _WINDOW
-        )
+        futures = (self.executor.submit(run_task, job, task) for task in tasks)
+        return in_order(futures, _result, _WINDOW)
 
 
 class _Processes(Remote):
@@ -204,7 +186,7 @@ class _Processes(Remote):
         def submit(task: Task) -> Future[Any]:
             return self.executor.submit(_work, self.token, self.data, rest, task)
 
-        return _in_order(submit, tasks, _WINDOW)
+        return in_order(map(submit, tasks), _result, _WINDOW)
 
 
 class _Dask(Remote):
