@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from statsmodels.base.model import Model, Results
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from statsmodels_frm import UGEE
+from statsmodels_frm import UGEE, mann_whitney, ustat
 
 MIXED = "sqdiff(y) ~ pair(g) + absdiff(x) + pairsum(site) + same(flag) + pairsum(flag)"
 
@@ -304,3 +304,27 @@ def test_integers_beyond_64_bits_are_named(low, high):
     data["code"] = pd.Series([low, high] * 15, dtype=object)
     with pytest.raises(ValueError, match=r"'code' holds integers .* \.astype\(str\)"):
         UGEE.from_formula("absdiff(y) ~ same(code)", data)
+
+
+@pytest.mark.filterwarnings("ignore:Dropped 1 ")
+@pytest.mark.parametrize("library", ["polars", "pyarrow"])
+@pytest.mark.parametrize(
+    "fit",
+    [
+        lambda t: UGEE.from_formula("absdiff(y) ~ same(code)", t).fit(),
+        lambda t: UGEE.from_formula("pindex(code) ~ diff(x)", t).fit(),
+        lambda t: UGEE.from_formula("diff(y) ~ diff(x)", t, groups="code").fit(),
+        lambda t: UGEE.from_formula("diff(y) ~ diff(x)", t, groups=t["code"]).fit(),
+        lambda t: ustat(lambda a, b: abs(a["y"] - b["y"]), t, groups="code"),
+        lambda t: mann_whitney(t["code"][:40], t["code"][40:]),
+    ],
+)
+def test_long_integers_beside_a_null_stay_distinct(library, fit):
+    module = pytest.importorskip(library)
+    table = module.DataFrame if library == "polars" else module.table
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(2, 90))
+    codes = rng.integers(30, size=89).tolist()
+    small = pd.DataFrame({"x": x, "y": y, "code": [np.nan, *codes]})
+    long = table({"x": x, "y": y, "code": [None, *(2**60 + 100 * c for c in codes)]})
+    assert_allclose(fit(long).summary_frame(), fit(small).summary_frame())

@@ -14,11 +14,21 @@ from .._typing import Bools, Ints
 
 
 def _from_polars(column: Any) -> Any:
+    if column.dtype.is_integer() and column.null_count():
+        # to_numpy would give floats, which merge long ids.
+        absent = column.is_null().to_numpy()
+        return pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), absent)
     values = column.to_numpy()
     if type(column.dtype).__name__ == "Enum":
         levels = column.dtype.categories.to_list()
         return pd.Categorical(values, levels, ordered=True)
     return list(values) if values.ndim > 1 else values
+
+
+def _to_pandas(data: Any) -> Any:
+    if type(data).__module__.startswith(("pyarrow", "polars")):
+        return data.to_pandas(integer_object_nulls=True)
+    return data.to_pandas()
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -27,13 +37,22 @@ def as_frame(data: Any) -> pd.DataFrame:
     if hasattr(data, "get_columns"):  # Polars, without the need for pyarrow
         return pd.DataFrame({c.name: _from_polars(c) for c in data.get_columns()})
     if hasattr(data, "to_pandas"):
-        return data.to_pandas()
+        return _to_pandas(data)
     if isinstance(data, Mapping) or getattr(getattr(data, "dtype", 0), "names", None):
         return pd.DataFrame(dict(data) if isinstance(data, Mapping) else data)
     raise TypeError(
         "data must be a pandas or Polars DataFrame, or a dict of columns, not "
         f"{type(data).__name__}."
     )
+
+
+def as_pandas(data: Any) -> Any:
+    """A Polars or Arrow table or column in pandas, and anything else as it is."""
+    if hasattr(data, "to_pandas") and hasattr(data, "to_frame"):
+        return as_pandas(data.to_frame()).iloc[:, 0]
+    if hasattr(data, "get_columns") and not any(t.is_nested() for t in data.dtypes):
+        return as_frame(data)
+    return _to_pandas(data) if hasattr(data, "to_pandas") else data
 
 
 def _integer_type(column: pd.Series) -> type:
@@ -177,6 +196,7 @@ class Columns:
                 f"data's {len(index):,} rows; its shape is {np.shape(values)}."
             )
         if np.ndim(values) == 1:
+            values = as_pandas(values)
             values = pd.Series(values if hasattr(values, "dtype") else list(values))
         self.attached[name] = values
 

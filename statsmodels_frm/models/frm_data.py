@@ -16,7 +16,7 @@ from .._typing import Bools, Floats, Ints
 from ..engine.tuples import blocks
 from ..engine.tuples.passes import Sample
 from ..estimation.propensity import Propensity
-from ..formula.columns import Columns, as_frame, is_missing, plain
+from ..formula.columns import Columns, as_pandas, is_missing, plain
 from ..formula.units import BinaryFit, as_groups, checked_weights, with_mean_one
 from ..pairs.ids import check_unique
 
@@ -33,15 +33,6 @@ class MissingValues(Exception):
 def absent_rows(values: Any) -> Bools:
     absent = is_missing(values.reshape(len(values), -1) if values.ndim > 2 else values)
     return np.zeros(len(values), bool) if absent is None else absent
-
-
-def as_pandas(data: Any) -> Any:
-    """A Polars or Arrow table or column in pandas, and anything else as it is."""
-    if hasattr(data, "to_pandas") and hasattr(data, "to_frame"):
-        return as_pandas(data.to_frame()).iloc[:, 0]
-    if hasattr(data, "get_columns") and not any(t.is_nested() for t in data.dtypes):
-        return as_frame(data)
-    return data.to_pandas() if hasattr(data, "to_pandas") else data
 
 
 def _values(column: Any) -> Any:

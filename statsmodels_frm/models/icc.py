@@ -14,8 +14,8 @@ from .._messages import check_option, count, sample, suggestion, warn
 from .._typing import Floats, Ints
 from ..estimation import wald
 from ..estimation.covariance import COV_TYPES, Sandwich, UnitInfluence, pair_sandwich
+from ..formula.columns import as_pandas
 from .base import NamedModel, SandwichResultsWrapper, SummaryRows
-from .frm_data import as_pandas
 from .frm_results import BriefResults
 from .icc_moments import MIXTURES, complete_sums, incomplete_moments
 

@@ -12,9 +12,8 @@ from scipy import special
 from .._messages import check_option, count
 from .._typing import Floats
 from ..estimation.covariance import Sandwich, UnitInfluence
-from ..formula.columns import plain
+from ..formula.columns import as_pandas, plain
 from .base import NamedModel, SandwichResultsWrapper, SummaryRows
-from .frm_data import as_pandas
 from .frm_results import BriefResults
 
 
